@@ -1,0 +1,21 @@
+"""Large-scale unconstrained minimization with SCALCG, on any Array API backend."""
+
+from scalcg_xp import problems
+from scalcg_xp._backend import get_backend
+from scalcg_xp._check_gradient import check_gradient
+from scalcg_xp._minimize import minimize
+from scalcg_xp._plot import plot_history
+from scalcg_xp._scipy_method import scipy_method
+from scalcg_xp._state import State
+from scalcg_xp._status import Status
+
+__all__ = [
+    "State",
+    "Status",
+    "check_gradient",
+    "get_backend",
+    "minimize",
+    "plot_history",
+    "problems",
+    "scipy_method",
+]

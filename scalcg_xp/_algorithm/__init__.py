@@ -1,0 +1,1 @@
+"""The optimization itself, on host scalars. Nothing here touches an array."""

@@ -1,0 +1,24 @@
+"""The step that a line search tries first."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from scalcg_xp._algorithm.span import Vector
+from scalcg_xp._algorithm.step import Step
+
+
+class FirstStep(NamedTuple):
+    length_at_x0: float | None  # None: the variable with the steepest slope moves by 1
+    later: Callable[[Step, Vector], float]  # from the last step and the new direction
+
+
+def _same_length(k: Step, direction: Vector) -> float:
+    """The paper's steps 6 and 11: go as far as last time."""
+    return k.alpha * math.sqrt((k.d @ k.d) / (direction @ direction))
+
+
+FIRST_STEPS = {
+    "same-length": FirstStep(1.0, _same_length),
+    "unit": FirstStep(None, lambda k, direction: 1.0),
+}

@@ -1,0 +1,44 @@
+"""The scalars that carry a run from one iteration to the next."""
+
+from dataclasses import dataclass
+
+from scalcg_xp._algorithm.span import Pair
+
+
+@dataclass
+class Iterate:
+    """With the vector layer's arrays, this is all that a checkpoint needs.
+
+    The field names are part of the checkpoint format.
+    """
+
+    f0: float
+    gmax0: float
+    f: float = 0.0
+    gmax: float = 0.0
+    gnorm: float = 0.0
+    nit: int = 0
+    nrestart: int = 0
+    step_length: float = 0.0
+    expected_change: float | None = None  # the left side of (26), after a Wolfe step
+
+    # The direction that the next search will follow.
+    first_trial: float = 0.0
+    theta: float = 1.0
+    steepest: bool = True
+    pair: Pair | None = None
+
+    # Sliding. The anchor is an evaluated point to go back to.
+    slides: int = 0  # in a row; if there are any, f and the gradient are estimates
+    anchor_f: float = 0.0
+    slide_from: int = 0  # the first iteration that may slide
+
+    # Telling slow progress from none.
+    noise: float = 0.0
+    best_f: float = 0.0
+    best_gmax: float = 0.0
+    best_nit: int = 0
+
+    @property
+    def estimated(self) -> bool:
+        return self.slides > 0

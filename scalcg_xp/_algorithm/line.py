@@ -1,0 +1,92 @@
+"""The objective along one direction, and the conditions that a step must meet on it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scalcg_xp._algorithm.iterate import Iterate
+from scalcg_xp._algorithm.methods import Method
+
+_NOISE_IN_EPS = 8
+_NOISE_MEMORY = 0.9
+_UNBOUNDED_FALL = 1e30
+
+
+class Precision(NamedTuple):
+    eps: float
+    largest: float
+
+    def most_noise(self, f: float) -> float:
+        """At least Hager and Zhang's 1e-6 |f|, which also covers an f computed in float32."""
+        return max(1e-6, 1e3 * self.eps) * abs(f)
+
+
+class Point(NamedTuple):
+    step: float
+    f: float
+    slope: float
+    solved: bool = False  # the gradient here meets the caller's tolerance
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.f) and math.isfinite(self.slope)
+
+
+@dataclass
+class Line:
+    origin: Point
+    c1: float
+    c2: float
+    approximate: bool  # may judge by slopes where f is lost in rounding
+    least_noise: float  # the rounding error of a well-computed f
+    seen_noise: float  # a larger one that recent trials have shown
+    most_noise: float  # a larger change in f is always real
+    ceiling: float  # f at x0, which no step may exceed
+    floor: float  # an f below this is taken as proof that there is no minimum
+
+    @classmethod
+    def at(cls, it: Iterate, slope: float, method: Method, precision: Precision) -> "Line":
+        fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.gmax0)
+        return cls(
+            origin=Point(0.0, it.f, slope),
+            c1=method.c1,
+            c2=method.c2,
+            approximate=method.line_search != "wolfe",
+            least_noise=_NOISE_IN_EPS * precision.eps * abs(it.f),
+            seen_noise=_NOISE_MEMORY * it.noise,
+            most_noise=precision.most_noise(max(abs(it.f), abs(it.f0))),
+            ceiling=it.f0,
+            floor=max(it.f0 - fall, -precision.largest / 1e3),
+        )
+
+    @property
+    def noise(self) -> float:
+        return max(self.least_noise, self.seen_noise)
+
+    def learn_noise(self, point: Point) -> None:
+        """Take a change in f for rounding error if the slopes are far too small to explain it.
+
+        An f that is a small difference of large terms is much noisier than its size suggests.
+        """
+        change = abs(point.f - self.origin.f)
+        explained = point.step * max(-self.origin.slope, abs(point.slope))
+        if 10 * explained < change <= self.most_noise:
+            self.seen_noise = max(self.seen_noise, 2 * change)
+
+    def decreases(self, point: Point) -> bool:
+        """(11), or its form in slopes, which is the same on a parabola (Hager and Zhang)."""
+        origin = self.origin
+        if not point.finite or point.f > self.ceiling:
+            return False
+        if point.f <= origin.f + self.c1 * point.step * origin.slope:
+            return True
+        return (
+            self.approximate
+            and point.f <= origin.f + self.noise
+            and (point.solved or point.slope <= (2 * self.c1 - 1) * origin.slope)
+        )
+
+    def accepts(self, point: Point, c2: float) -> bool:
+        """The strong Wolfe conditions: with the weak (12) alone, the step length can lock."""
+        flat = abs(point.slope) <= -c2 * self.origin.slope
+        return self.decreases(point) and (flat or (point.solved and self.approximate))

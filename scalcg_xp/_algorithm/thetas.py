@@ -1,0 +1,41 @@
+"""Theta, the scalar that stands in for the inverse Hessian."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from scalcg_xp._algorithm.step import Step
+
+Theta: TypeAlias = Callable[[Step], float]
+
+# The paper wants delta "small enough, but comparable with the value of the function".
+_DELTA_PER_F = 1e-4
+
+
+def spectral(k: Step) -> float:
+    """(19)."""
+    return (k.s @ k.s) / (k.y @ k.s)
+
+
+def anticipative(k: Step) -> float:
+    """(21)-(24), or the spectral value where (21) is lost in rounding."""
+    excess = k.f_change - k.alpha * k.old_slope
+    if abs(excess) <= 10 * k.noise:
+        return spectral(k)
+    if excess > 0:
+        return (k.s @ k.s) / (2 * excess)
+    delta = _DELTA_PER_F * max(abs(k.f), abs(k.f_change))
+    shortened = k.alpha - (delta - excess) / k.old_slope  # alpha - eta, by (22)
+    return (k.d @ k.d) * shortened * shortened / (2 * delta)
+
+
+def oren_spedicato(k: Step) -> float:
+    """The theta for which theta y is closest to s."""
+    return (k.y @ k.s) / (k.y @ k.y)
+
+
+THETAS: dict[str, Theta] = {
+    "spectral": spectral,
+    "anticipative": anticipative,
+    "oren-spedicato": oren_spedicato,
+    "one": lambda k: 1.0,
+}

@@ -1,0 +1,113 @@
+"""What the Array API leaves open: naming a library, picking a dtype, moving data."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+Namespace: TypeAlias = Any
+
+_FLOATING = ("float32", "float64", "complex64", "complex128")
+
+
+def library_name(xp: Namespace) -> str:
+    """The library behind a module or its compat wrapper: numpy, cupy, torch, jax, ..."""
+    return str(xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
+
+
+def library_of(array: Array) -> str:
+    return library_name(compat.array_namespace(array))
+
+
+def is_array(value: object) -> bool:
+    return bool(compat.is_array_api_obj(value))
+
+
+def on_host(array: Array) -> bool:
+    """Whether the array is known to live, whole, in ordinary memory."""
+    if compat.is_torch_array(array):
+        return bool(array.device.type == "cpu")
+    if compat.is_jax_array(array):
+        return [device.platform for device in array.devices()] == ["cpu"]
+    return bool(compat.is_numpy_array(array))
+
+
+def detached(array: Array) -> Array:
+    """The values alone, without an autodiff graph."""
+    return array.detach() if compat.is_torch_array(array) else array
+
+
+def copied(xp: Namespace, array: Array) -> Array:
+    return xp.asarray(array, copy=True)
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    """The values as a NumPy array, in one transfer. Host memory may be shared."""
+    if compat.is_cupy_array(array):
+        array = array.get()
+    elif compat.is_torch_array(array):
+        array = array.numpy(force=True)
+    elif not (compat.is_numpy_array(array) or compat.is_jax_array(array)):
+        array = np.from_dlpack(array, device="cpu")
+    return np.asarray(array)
+
+
+def device_scope(xp: Namespace, device: Any) -> AbstractContextManager[Any]:
+    """Make `device` current: CuPy allocates and computes there, whatever `device=` says."""
+    if device is None or library_name(xp) != "cupy":
+        return nullcontext()
+    scope: AbstractContextManager[Any] = xp.cuda.Device(getattr(device, "id", device))
+    return scope
+
+
+def dtype_name(dtype: Any) -> str:
+    """NumPy's name for a dtype of any library, or for a Python type."""
+    if isinstance(dtype, (type, np.dtype)):
+        return str(np.dtype(dtype).name)
+    return str(dtype).rpartition(".")[2]
+
+
+def has_float64(xp: Namespace, device: Any) -> bool:
+    if library_name(xp) in ("numpy", "cupy"):
+        return True
+    if library_name(xp) == "torch":
+        return not str(device).startswith("mps")
+    return "float64" in xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
+
+
+def floating_dtype(xp: Namespace, device: Any, asked: Any, natural: str = "float64") -> Any:
+    """The dtype to compute in: `asked`, or else the closest to `natural` that the device has."""
+    name = natural if asked is None else dtype_name(asked)
+    if name not in _FLOATING:
+        raise TypeError(
+            f"Cannot compute in {name}: pass dtype='float32' or 'float64' "
+            "('complex64' or 'complex128' for complex variables)."
+        )
+    if name in ("float64", "complex128") and not has_float64(xp, device):
+        if asked is not None:
+            switch = ", or set JAX_ENABLE_X64=1" if library_name(xp) == "jax" else ""
+            raise ValueError(
+                f"{library_name(xp)} has no {name} on this device: use single precision{switch}."
+            )
+        name = "float32" if name == "float64" else "complex64"
+    return getattr(xp, name)
+
+
+def moved(array: Array, xp: Namespace, device: Any, dtype: Any) -> Array:
+    """`array`, of any library, as an array of `xp`. It is not copied where it already fits."""
+    array = detached(array)
+    if library_of(array) == library_name(xp) == "cupy":
+        with device_scope(xp, array.device if device is None else device):
+            return xp.asarray(array, dtype=dtype)
+    if library_of(array) == library_name(xp):
+        array = xp.astype(array, dtype, copy=False)
+        return array if device is None else compat.to_device(array, device)
+    # torch refuses negative strides and warns of read-only memory.
+    host = np.require(to_host(array), dtype_name(dtype), ["C", "W"])
+    if library_name(xp) == "cupy":
+        with device_scope(xp, device):
+            return xp.asarray(host)
+    return xp.asarray(host, dtype=dtype, device=device)

@@ -1,0 +1,85 @@
+"""Choosing the array library."""
+
+import importlib
+import sys
+from types import ModuleType
+
+from scalcg_xp._arrays import Namespace, library_name
+from scalcg_xp._errors import install_hint, unknown_name
+
+_NAMESPACES = {
+    "numpy": "array_api_compat.numpy",
+    "cupy": "array_api_compat.cupy",
+    "torch": "array_api_compat.torch",
+    "jax": "jax.numpy",
+    "array_api_strict": "array_api_strict",
+}
+
+LAZY_REFUSAL = (
+    "Dask arrays are lazy, and would rebuild their graph at every step. Call .compute() first, "
+    "or split the variables over MPI ranks with comm=."
+)
+
+
+def get_backend(xp: str | ModuleType = "auto") -> Namespace:
+    """Return the Array API namespace for a library's name or module.
+
+    "auto" gives CuPy if a GPU really works, and NumPy otherwise. Asking for CuPy
+    outright raises an error where it cannot run.
+    """
+    return choose_backend(xp)[0]
+
+
+def choose_backend(xp: str | ModuleType) -> tuple[Namespace, str]:
+    """The namespace and, for "auto", why it was chosen."""
+    if not isinstance(xp, str) and not hasattr(xp, "asarray"):
+        raise TypeError(f"xp must be an array module, its name or 'auto', not {xp!r}.")
+    name = xp.lower().replace("-", "_") if isinstance(xp, str) else library_name(xp)
+    name = name.removeprefix("array_api_compat.").partition(".")[0]
+    if name == "auto":
+        obstacle = gpu_obstacle()
+        if obstacle:
+            return _import("numpy"), f"no GPU: {obstacle}"
+        return _import("cupy"), "a GPU works"
+    if name == "dask":
+        raise TypeError(LAZY_REFUSAL)
+    if name == "cupy" and (obstacle := gpu_obstacle()):
+        raise RuntimeError(f"Cannot run on CuPy: {obstacle}. xp='auto' falls back to NumPy.")
+    if name in _NAMESPACES:
+        return _import(name), ""
+    if isinstance(xp, str):
+        raise ValueError(unknown_name("backend", xp, ["auto", *_NAMESPACES]))
+    return xp, ""
+
+
+def gpu_obstacle() -> str | None:
+    """What keeps CuPy from computing here, with the remedy; None if nothing does."""
+    try:
+        import cupy
+    except ImportError as error:
+        state = "is not installed" if error.name == "cupy" else f"fails to import ({_gist(error)})"
+        return f"CuPy {state}; {install_hint('cuda13')}, or `cuda12` for a CUDA 12 driver"
+    try:
+        # An import succeeds without a driver, and an allocation without a compiler.
+        cupy.empty(1).fill(1.0)
+    except MemoryError as error:
+        return f"the GPU is out of memory ({_gist(error)}); free some, or pick another device"
+    except Exception as error:
+        return (
+            f"CuPy finds no working device ({_gist(error)}); check that nvidia-smi runs, that "
+            "the device has free memory and that the driver suits CuPy's CUDA version"
+        )
+    return None
+
+
+def _gist(error: Exception) -> str:
+    lines = (line for line in str(error).splitlines() if line.strip("= "))
+    return next(lines, type(error).__name__)
+
+
+def _import(name: str) -> Namespace:
+    try:
+        return importlib.import_module(_NAMESPACES[name])
+    except ImportError as error:
+        state = "fails to import" if sys.modules.get(name) else "is not installed"
+        raise ImportError(f"The backend {name} {state} ({error}): pip install {name}.") from error

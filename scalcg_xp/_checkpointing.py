@@ -1,0 +1,103 @@
+"""Writing a run's state to disk as it goes, and when it is cut short."""
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+
+from scalcg_xp import _checkpoint_format as checkpoint_format
+from scalcg_xp._state import State
+from scalcg_xp._team import Team
+
+
+class Checkpointer:
+    def __init__(
+        self, path: Path, interval: float, team: Team, capture: Callable[[], State | None]
+    ) -> None:
+        """`capture` gives the current state, or None while there is no whole one."""
+        self._path = path
+        self._interval = interval
+        self._team = team
+        self._capture = capture
+        self._written_at: float | None = None
+        self._signalled: BaseException | None = None
+        self._torn = False
+
+    def write_if_due(self) -> None:
+        if self._written_at is None:
+            # At once, so that a bad path fails now and not hours from now.
+            self._write()
+            return
+        if time.monotonic() - self._written_at >= self._interval:
+            self._team.request_checkpoint()
+        if self._team.checkpoint_requested():
+            try:
+                self._write()
+            except OSError as error:
+                # The run is worth more than its backup, and the last good file stands.
+                warnings.warn(f"{error} The run goes on.", RuntimeWarning, stacklevel=2)
+
+    def raise_if_signalled(self) -> None:
+        error, self._signalled = self._signalled, None
+        if error is not None:
+            self._team.fail(error)
+
+    @contextmanager
+    def protecting(self, in_objective: Callable[[], bool]) -> Iterator[None]:
+        """Write the state however the block ends."""
+        with self._deferring_signals(in_objective):
+            try:
+                yield
+            finally:
+                try:
+                    if self._team.in_step:
+                        self._write()
+                except OSError as error:
+                    warnings.warn(str(error), RuntimeWarning, stacklevel=2)
+        if self._signalled is not None and self._team.size == 1:
+            raise self._signalled
+
+    def _write(self) -> None:
+        self._written_at = time.monotonic()
+        state = None if self._torn else self._capture()
+        if not all(self._team.gather(state is not None)):
+            return
+        # No rank replaces its file until all have a new one, so the set stays whole.
+        with self._team.together():
+            if state is not None:
+                state._write(self._path)
+        with self._team.together():
+            checkpoint_format.commit(self._path)
+        self._written_at = time.monotonic()
+
+    @contextmanager
+    def _deferring_signals(self, in_objective: Callable[[], bool]) -> Iterator[None]:
+        """Hold Ctrl-C and SIGTERM back while the vectors may be half updated."""
+
+        def handle(number: int, frame: FrameType | None) -> None:
+            error = KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+            if self._signalled is not None:
+                self._torn = True  # the second signal does not wait
+                raise error
+            if in_objective() and self._team.size == 1:
+                raise error
+            self._signalled = error
+
+        defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+        on_main = threading.current_thread() is threading.main_thread()
+        # A handler of the caller's own is left alone.
+        ours = [
+            number
+            for number in defaults
+            if on_main and signal.getsignal(number) == defaults[number]
+        ]
+        previous = {number: signal.signal(number, handle) for number in ours}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

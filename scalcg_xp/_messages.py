@@ -1,0 +1,66 @@
+"""The sentence that tells how a run ended, and what to do about it."""
+
+import math
+
+from scalcg_xp._algorithm.loop import Ending
+from scalcg_xp._status import Status
+
+_RESUME = "To go on, raise it and pass state=res.state."
+
+
+def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:
+    short = f"max|g| = {ending.gmax:.2e} (tolerance {tolerance:.2e})"
+    match ending.status:
+        case Status.CONVERGED:
+            return f"Converged: {short}."
+        case Status.FTOL:
+            return f"Converged: the last step changed f by less than ftol |f|; {short}."
+        case Status.MAXITER | Status.MAXFEV | Status.MAXTIME:
+            return f"Stopped by {ending.status.name.lower()} at {short}. {_RESUME}"
+        case Status.CALLBACK:
+            return f"Stopped by the callback, which raised StopIteration, at {short}."
+        case Status.STALLED:
+            wider = ", use float64" if precision == "float32" else ""
+            return (
+                f"Stalled at {short}: no step lowers f any more. Usually this is the precision "
+                f"limit of {precision}: loosen gtol{wider} or rescale the problem. Otherwise f "
+                "is not smooth here, or the gradient is wrong: try check_gradient."
+            )
+        case Status.NOT_FINITE:
+            return _not_finite(ending, short, nit)
+        case Status.UNBOUNDED:
+            return (
+                f"f seems unbounded below: it fell to {ending.f:.2e}. Check the sign of the "
+                "objective, or add a term that bounds it."
+            )
+        case Status.BAD_GRADIENT:
+            return (
+                "f rises in the direction in which the gradient says that it falls, so the "
+                "gradient seems wrong. Test it with check_gradient."
+            )
+
+
+def describe_unresolved(resolution: float, tolerance: float) -> str:
+    return (
+        f"Finite differences show no slope here, but at their precision limit they cannot see "
+        f"one below {resolution:.1e}, and the tolerance is {tolerance:.2e}. Supply the gradient "
+        "with jac=, take any large constant out of f, or loosen gtol."
+    )
+
+
+def _not_finite(ending: Ending, short: str, nit: int) -> str:
+    faults = []
+    if not math.isfinite(ending.f):
+        faults.append(f"f is {ending.f}")
+    if not math.isfinite(ending.gmax):
+        faults.append(f"the gradient holds {'NaN' if math.isnan(ending.gmax) else 'inf'}")
+    if faults:
+        where = "at the resumed point" if nit else "at x0"
+        return (
+            f"The objective is not finite {where}: {' and '.join(faults)}. Start inside the "
+            "function's domain, and look for an overflow or a division by zero."
+        )
+    return (
+        f"Stopped at {short}: even the shortest step downhill makes f or the gradient NaN or "
+        "inf. The lowest point may lie on the edge of the domain: change variables to remove it."
+    )

@@ -1,0 +1,103 @@
+"""The caller's function as the vector layer needs it: flat, with a gradient, and counted."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from scalcg_xp._algorithm.sliding import RESERVE
+from scalcg_xp._arrays import Array, copied, library_name, to_host
+from scalcg_xp._autodiff import AUTODIFF
+from scalcg_xp._differences import MOST_VARIABLES, central_differences
+from scalcg_xp._returned import checked_gradient, checked_pair, checked_scalar, checked_value
+from scalcg_xp._variables import Variables
+
+_DIFFERENCE_NAMES = ("2-point", "3-point", "cs")
+
+
+class Objective:
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: object,
+        jac: object,
+        variables: Variables,
+        scale: Array | None = None,
+        maxfev: float = math.inf,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function of x, not {fun!r:.60}.")
+        self._fun = fun
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._variables = variables
+        self._maxfev = maxfev
+        self.nfev = self.njev = 0
+        self.running = False
+        self.calls_per_evaluation = 1
+        self.resolution = 0.0  # of the latest gradient, if it came from differences
+        self._both = self._with_gradient(jac)
+        if self._both is None:
+            self._prepare_differences(scale)
+
+    def evaluations_left(self) -> float:
+        return (self._maxfev - self.nfev) / self.calls_per_evaluation
+
+    def __call__(self, flat: Array) -> tuple[Array | float, Array]:
+        self.running = True
+        try:
+            self.njev += 1
+            if self._both is None:
+                return self._by_differences(flat)
+            f, g = self._both(self._variables.unflatten(flat))
+            return checked_value(f, self._variables), checked_gradient(g, self._variables)
+        finally:
+            self.running = False
+
+    def _call(self, x: Array) -> Any:
+        self.nfev += 1
+        return self._fun(x, *self._args)
+
+    def _with_gradient(self, jac: object) -> Callable[[Array], tuple[Any, Any]] | None:
+        """x -> (f, gradient); None if that takes finite differences."""
+        xp = self._variables.xp
+        if callable(jac):
+            # fun gets a copy, since it may change its argument before jac sees it.
+            return lambda x: (self._call(copied(xp, x)), jac(x, *self._args))
+        if isinstance(jac, (bool, np.bool_, int)) and jac:
+            return lambda x: checked_pair(self._call(x))
+        if isinstance(jac, str) and jac in _DIFFERENCE_NAMES:
+            return None
+        if jac is not None and jac is not False:
+            raise TypeError(
+                "jac must be True (fun returns f and the gradient), a function of x, or None, "
+                f"not {jac!r:.60}."
+            )
+        if autodiff := AUTODIFF.get(library_name(xp)):
+            return autodiff(lambda x: checked_scalar(self._call(x)))
+        return None
+
+    def _prepare_differences(self, scale: Array | None) -> None:
+        n = self._variables.n
+        self.calls_per_evaluation = 2 * n + 1
+        if n > MOST_VARIABLES:
+            raise ValueError(
+                f"Without a gradient, each step would take {2 * n + 1} calls of fun, so finite "
+                f"differences stop at {MOST_VARIABLES} variables. Return (f, gradient) and pass "
+                "jac=True, or write fun in torch or JAX, which differentiate it."
+            )
+        self._typical = np.ones(n, self._variables.precision) if scale is None else to_host(scale)
+
+    def _by_differences(self, flat: Array) -> tuple[float, Array]:
+        variables = self._variables
+
+        def value(point: Array) -> float:
+            f = self._call(variables.unflatten(variables.real(point)))
+            return float(checked_value(f, variables))
+
+        spare = self.evaluations_left() - 1 - RESERVE
+        f, gradient, self.resolution = central_differences(
+            value, to_host(flat), self._typical, spare
+        )
+        with np.errstate(all="ignore"):
+            return f, variables.real(gradient)

@@ -1,0 +1,65 @@
+"""Who hears of each iteration: the callback, the history and the progress bar."""
+
+import inspect
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scalcg_xp._algorithm.iterate import Iterate
+from scalcg_xp._arrays import Array
+from scalcg_xp._errors import import_extra
+from scalcg_xp._result import IntermediateResult
+
+_COLUMNS = ("nit", "nfev", "fun", "gmax", "estimated", "time")
+
+
+class Callback:
+    """SciPy's two forms: `callback(intermediate_result)`, so named, or `callback(x)`."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        if not callable(function):
+            raise TypeError(f"callback must be a function, not {function!r:.60}.")
+        self._function = function
+        try:
+            parameters = set(inspect.signature(function).parameters)
+        except (TypeError, ValueError):  # some built-in functions have no signature
+            parameters = set()
+        self._wants_result = parameters == {"intermediate_result"}
+
+    def __call__(self, x: Array, it: Iterate, nfev: int) -> None:
+        if self._wants_result:
+            result = IntermediateResult(x, it.f, it.gmax, it.nit, nfev, it.estimated)
+            self._function(intermediate_result=result)
+        else:
+            self._function(x)
+
+
+class History:
+    def __init__(self) -> None:
+        self._rows: list[tuple[object, ...]] = []
+        self._started = time.monotonic()
+
+    def add(self, it: Iterate, nfev: int) -> None:
+        seconds = time.monotonic() - self._started
+        self._rows.append((it.nit, nfev, it.f, it.gmax, it.estimated, seconds))
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        return {name: np.array([row[k] for row in self._rows]) for k, name in enumerate(_COLUMNS)}
+
+
+class ProgressBar:
+    def __init__(self, maxiter: float | None) -> None:
+        tqdm = import_extra("tqdm.auto", "progress", "progress=True").tqdm
+        total = None if maxiter is None or maxiter == math.inf else int(maxiter)
+        self._bar = tqdm(total=total, desc="minimize", dynamic_ncols=True)
+
+    def show(self, it: Iterate, nfev: int) -> None:
+        self._bar.set_postfix_str(f"f={it.f:.8g} max|g|={it.gmax:.1e} nfev={nfev}", refresh=False)
+        self._bar.update(it.nit - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,0 +1,90 @@
+"""What `minimize` returns, and what callbacks receive."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scalcg_xp._arrays import Array
+from scalcg_xp._state import State
+from scalcg_xp._status import Status
+
+
+class Backend(str):
+    """A sentence that says what ran, with its parts as attributes."""
+
+    library: str
+    device: str
+    kernels: str
+
+    @classmethod
+    def of(cls, library: str, device: str, kernels: str, reasons: list[str]) -> "Backend":
+        why = "; ".join(filter(None, reasons))
+        backend = cls(f"{library} on {device}, {kernels} kernels" + (f" ({why})" if why else ""))
+        backend.library, backend.device, backend.kernels = library, device, kernels
+        return backend
+
+
+@dataclass(eq=False, repr=False)
+class _Record(Mapping[str, Any]):
+    """Fields can be read as `record.x` or `record["x"]`, as in SciPy."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+    def __repr__(self) -> str:
+        width = max(len(field.name) for field in fields(self))
+        shown = {name: value for name, value in self.items() if value is not None}
+        return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in shown.items())
+
+
+@dataclass(eq=False, repr=False)
+class Result(_Record):
+    """`fun` and `jac` are what the objective returned at exactly `x`."""
+
+    message: str
+    success: bool
+    status: Status
+    fun: float
+    x: Array
+    jac: Array
+    nit: int
+    nfev: int
+    njev: int
+    nrestart: int
+    backend: Backend
+    history: dict[str, NDArray[Any]] | None
+    state: State | None
+
+
+@dataclass(eq=False, repr=False)
+class IntermediateResult(_Record):
+    x: Array
+    fun: float
+    gmax: float
+    nit: int
+    nfev: int
+    estimated: bool  # the objective was not evaluated at x; fun and gmax are predictions
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Status):
+        return f"{value.name} ({value.value})"
+    if isinstance(value, np.ndarray):
+        return " ".join(np.array2string(value, threshold=8, edgeitems=3, precision=6).split())
+    if hasattr(value, "shape"):  # printing the values would read the device
+        return f"array of shape {tuple(value.shape)}, {value.dtype}"
+    if isinstance(value, dict):
+        return ", ".join(value)
+    return f"{len(value)} items" if isinstance(value, list) else str(value)

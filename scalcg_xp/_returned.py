@@ -1,0 +1,92 @@
+"""Checking what the caller's functions return."""
+
+import math
+from numbers import Real
+
+import array_api_compat as compat
+import numpy as np
+
+from scalcg_xp._arrays import Array, detached, dtype_name, is_array, library_name, library_of
+from scalcg_xp._variables import Variables, refuse_lazy
+
+
+def checked_pair(returned: object) -> tuple[object, object]:
+    if not (isinstance(returned, (tuple, list)) and len(returned) == 2):
+        raise TypeError(
+            f"With jac=True, fun must return the pair (f, gradient), not {_describe(returned)}. "
+            "Return both, or pass the gradient as a function: jac=gradient."
+        )
+    return returned[0], returned[1]
+
+
+def checked_scalar(f: Array) -> Array:
+    """f as a real 0-d array or a number, still attached to any autodiff graph."""
+    if isinstance(f, Real):
+        return f
+    if isinstance(f, (tuple, list)) and len(f) == 2:
+        raise TypeError("fun returned a pair. If it is (f, gradient), pass jac=True.")
+    if isinstance(f, complex) or (is_array(f) and "complex" in dtype_name(f.dtype)):
+        raise TypeError("fun returned a complex f: return its real part or its squared modulus.")
+    if not is_array(f) or math.prod(f.shape) != 1:
+        raise TypeError(
+            f"f must be a single real number, but fun returned {_describe(f)}. "
+            "Check that fun returns its value, summed over all terms."
+        )
+    return f if f.ndim == 0 else compat.array_namespace(f).reshape(f, ())
+
+
+def checked_value(f: Array, variables: Variables) -> Array | float:
+    """f as a float, or as a 0-d array on x's device, to be fetched with the other scalars."""
+    if isinstance(f, float):
+        return float(f)
+    f = detached(checked_scalar(f))
+    if is_array(f) and not compat.is_numpy_array(f):
+        refuse_lazy(f)
+        if _is_native(f, variables) and dtype_name(f.dtype) in ("float32", "float64"):
+            return f
+    return float(f)
+
+
+def checked_gradient(g: Array, variables: Variables) -> Array:
+    """The gradient as a flat real array in x's precision."""
+    xp = variables.xp
+    if library_name(xp) == "numpy" and isinstance(g, (np.ndarray, list, tuple, Real, complex)):
+        g = np.asarray(g)
+    if not is_array(g) or dtype_name(g.dtype) == "object":
+        raise TypeError(f"The gradient must be an array of numbers like x, not {_describe(g)}.")
+    if not _is_native(g, variables):
+        raise TypeError(
+            f"The gradient is a {library_of(g)} array on {compat.device(g)}, but x is a "
+            f"{library_name(xp)} array on {variables.device}. Compute it with the library and "
+            "on the device of x."
+        )
+    shape = tuple(g.shape)
+    if shape != variables.shape and not math.prod(shape) == math.prod(variables.shape) == 1:
+        raise ValueError(
+            f"The gradient has shape {shape}, but x has shape {variables.shape}. "
+            "Return it in the shape of x."
+        )
+    g = detached(g)
+    if g.dtype != variables.dtype:
+        if "complex" in dtype_name(g.dtype) and not variables.is_complex:
+            raise TypeError("The gradient is complex, but x is real: start from a complex x0.")
+        with np.errstate(all="ignore"):
+            g = xp.astype(g, variables.dtype)
+    return variables.flatten(g)
+
+
+def _is_native(array: Array, variables: Variables) -> bool:
+    if type(array) is np.ndarray:
+        return library_name(variables.xp) == "numpy"
+    refuse_lazy(array)
+    same_library = library_of(array) == library_name(variables.xp)
+    # JAX moves data between its devices by itself, and has many spellings of one layout.
+    return same_library and (compat.is_jax_array(array) or compat.device(array) == variables.device)
+
+
+def _describe(value: Array) -> str:
+    if is_array(value) and value.ndim:
+        return f"an array of shape {tuple(value.shape)}"
+    if isinstance(value, (tuple, list)):
+        return f"{len(value)} items"
+    return f"{value!r:.60}"

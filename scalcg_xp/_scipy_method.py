@@ -1,0 +1,29 @@
+"""scalcg_xp as a custom method of `scipy.optimize.minimize`."""
+
+import difflib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from scalcg_xp._minimize import minimize
+from scalcg_xp._scipy_options import OPTION_NAMES
+
+_KEYWORDS = ("method", "jac", "hess", "hessp", "bounds", "constraints", "tol")
+
+
+def scipy_method(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any) -> Any:
+    """Pass this as `method=` to `scipy.optimize.minimize`, or to `basinhopping`'s minimizer.
+
+    SciPy's `options` may hold the keywords of `scalcg_xp.minimize`, and `method` too.
+    Returns a `scipy.optimize.OptimizeResult`.
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    direct = {name: keywords.pop(name) for name in _KEYWORDS if name in keywords}
+    options = {name: keywords.pop(name) for name in OPTION_NAMES if name in keywords}
+    # SciPy asks methods to tolerate keywords that it may add. A near miss is a typing error.
+    for name in keywords:
+        for guess in difflib.get_close_matches(name, OPTION_NAMES, n=1, cutoff=0.75):
+            message = f"Ignoring the unknown option {name!r}. Did you mean {guess!r}?"
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+    return OptimizeResult(minimize(fun, x0, args, options=options, **direct))

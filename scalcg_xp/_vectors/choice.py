@@ -1,0 +1,94 @@
+"""Choosing the kernels for an array."""
+
+import importlib.util
+import warnings
+from typing import NamedTuple
+
+from scalcg_xp._arrays import Array, Namespace, library_name, on_host
+from scalcg_xp._errors import install_hint
+from scalcg_xp._vectors import sharing
+from scalcg_xp._vectors.kernels import Kernels
+from scalcg_xp._vectors.portable import PortableKernels
+from scalcg_xp._vectors.sharing import Bridge
+
+KERNELS = ("auto", "portable", "fused")
+
+NUMBA_PAYS_FROM = 100_000
+"""Below this, importing Numba takes longer than a typical solve saves."""
+
+_failures_reported: set[str] = set()
+
+
+class Choice(NamedTuple):
+    kernels: Kernels
+    bridge: Bridge
+    name: str
+    reason: str = ""
+
+
+class _UnavailableError(Exception):
+    def __init__(self, reason: str, surprising: bool = False) -> None:
+        super().__init__(reason)
+        self.surprising = surprising
+
+
+def choose_kernels(wanted: str, xp: Namespace, like: Array) -> Choice:
+    reason = ""
+    if wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_PAYS_FROM:
+        reason = f"n is below {NUMBA_PAYS_FROM}"
+    elif wanted != "portable":
+        try:
+            return _fused(library_name(xp), like)
+        except _UnavailableError as obstacle:
+            reason = str(obstacle)
+            if wanted == "fused":
+                raise RuntimeError(
+                    f"kernels='fused' is not available: {reason}. kernels='auto' falls back "
+                    "to the portable kernels."
+                ) from obstacle.__cause__
+            if obstacle.surprising and reason not in _failures_reported:
+                _failures_reported.add(reason)
+                message = f"Using the slower portable kernels: {reason}."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Choice(PortableKernels(xp, like), Bridge(), "portable", reason)
+
+
+def _fused(library: str, like: Array) -> Choice:
+    if on_host(like):
+        return _fused_cpu(library, like)
+    if library == "cupy" or (library == "torch" and like.device.type == "cuda"):
+        return _fused_cuda(library, like)
+    raise _UnavailableError(f"{library} arrays on this device are out of Numba's and CuPy's reach")
+
+
+def _fused_cpu(library: str, like: Array) -> Choice:
+    if importlib.util.find_spec("numba") is None:
+        raise _UnavailableError(f"Numba is not installed; {install_hint('fast')}")
+    try:
+        from scalcg_xp._vectors.fused_cpu import CpuKernels
+    except ImportError as error:
+        raise _UnavailableError(f"Numba fails to import ({error})", surprising=True) from error
+    bridge = Bridge()
+    if library == "torch":
+        bridge = sharing.torch_to_numpy()
+    elif library == "jax":
+        bridge = sharing.jax_to_numpy(like)
+    return Choice(CpuKernels(bridge.inward(like)), bridge, "fused")
+
+
+def _fused_cuda(library: str, like: Array) -> Choice:
+    from scalcg_xp._vectors.fused_cuda import CudaKernels
+
+    try:
+        import cupy
+    except ImportError as error:
+        raise _UnavailableError(f"CuPy is missing; {install_hint('cuda13')}") from error
+    try:
+        bridge = sharing.torch_to_cupy(like) if library == "torch" else Bridge()
+        with bridge.scope():
+            return Choice(CudaKernels(cupy, bridge.inward(like)), bridge, "fused")
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = f"the CUDA kernels cannot be built ({error})"
+        raise _UnavailableError(reason, surprising=True) from error

@@ -1,0 +1,147 @@
+"""The four MINPACK-2 applications on a rectangular grid, without their bounds.
+
+The unknowns form an (ny, nx) array of interior values, and the border is zero.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scalcg_xp._arrays import Array
+from scalcg_xp.problems._problem import HEAD, TAIL, Function, Site, add_at, subtract_at
+
+_ALL = slice(None)
+_INNER = slice(1, -1)
+_MOST_OBLONG = 4
+
+
+@dataclass(frozen=True)
+class _Grid:
+    nx: int
+    ny: int
+    hx: float
+    hy: float
+
+    @classmethod
+    def of(cls, n: int, width: float = 1.0, height: float = 1.0) -> "_Grid":
+        """The squarest grid of exactly n points."""
+        ny = next(side for side in range(math.isqrt(n), 0, -1) if n % side == 0)
+        nx = n // ny
+        if nx > _MOST_OBLONG * ny:
+            raise ValueError(
+                f"n = {n} does not make a roughly square grid ({nx} x {ny} at best): "
+                f"try {round(math.sqrt(n)) ** 2}."
+            )
+        return cls(nx, ny, width / (nx + 1), height / (ny + 1))
+
+    def distance_to_border(self) -> NDArray[np.float64]:
+        i, j = np.arange(1.0, self.nx + 1), np.arange(1.0, self.ny + 1)
+        across, down = np.minimum(i, i[::-1]) * self.hx, np.minimum(j, j[::-1]) * self.hy
+        return np.ravel(np.minimum.outer(down, across))
+
+    def laplacian(self, v: Array) -> Array:
+        """The gradient of Q, the discrete integral of |grad v|^2 / 2."""
+        ratio = self.hy / self.hx
+        g = (2 * ratio + 2 / ratio) * v
+        across = v if ratio == 1 else ratio * v
+        g = subtract_at(g, (_ALL, TAIL), across[:, :-1])
+        g = subtract_at(g, (_ALL, HEAD), across[:, 1:])
+        down = v if ratio == 1 else v / ratio
+        g = subtract_at(g, (TAIL, _ALL), down[:-1, :])
+        return subtract_at(g, (HEAD, _ALL), down[1:, :])
+
+
+def torsion(site: Site) -> tuple[Function, Array]:
+    """Elastic-plastic torsion, c = 5."""
+    xp, grid = site.xp, _Grid.of(site.n)
+    load = 5.0 * grid.hx * grid.hy
+
+    def function(x: Array) -> tuple[Array, Array]:
+        g = xp.reshape(grid.laplacian(xp.reshape(x, (grid.ny, grid.nx))), (-1,))
+        g -= load
+        return (xp.sum(x * g) - load * xp.sum(x)) / 2, g
+
+    return function, site.constant(grid.distance_to_border())
+
+
+def bearing(site: Site) -> tuple[Function, Array]:
+    """Pressure in a journal bearing, eccentricity 0.1, b = 10."""
+    xp, grid = site.xp, _Grid.of(site.n, width=2 * math.pi, height=20.0)
+    angle = grid.hx * np.arange(grid.nx + 2)
+    p = (1 + 0.1 * np.cos(angle)) ** 3
+    wx = (p[:-1] + p[1:]) / 2 * grid.hy / grid.hx
+    wy = (p[:-2] + 4 * p[1:-1] + p[2:]) / 6 * grid.hx / grid.hy
+    diagonal = site.constant(wx[:-1] + wx[1:] + 2 * wy)
+    across, down = site.constant(wx[1:-1]), site.constant(wy)
+    load = site.constant(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1]))
+
+    def function(x: Array) -> tuple[Array, Array]:
+        v = xp.reshape(x, (grid.ny, grid.nx))
+        g = diagonal * v
+        g -= load
+        g = subtract_at(g, (_ALL, TAIL), across * v[:, :-1])
+        g = subtract_at(g, (_ALL, HEAD), across * v[:, 1:])
+        g = subtract_at(g, (TAIL, _ALL), down * v[:-1, :])
+        g = subtract_at(g, (HEAD, _ALL), down * v[1:, :])
+        terms = g - load
+        terms *= v
+        return xp.sum(terms) / 2, xp.reshape(g, (-1,))
+
+    return function, site.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
+
+
+def design(site: Site) -> tuple[Function, Array]:
+    """Optimal design with composite materials, lambda = 0.008, mu1 = 1, mu2 = 2."""
+    xp, grid = site.xp, _Grid.of(site.n)
+    area, penalty = grid.hx * grid.hy, 0.008
+    t1, t2 = math.sqrt(penalty), math.sqrt(4 * penalty)
+    low, high = site.constant(t1), site.constant(t2)
+
+    def triangles(a: Array, b: Array) -> tuple[Array, Array]:
+        """The sum of psi over triangles with slopes (a, b), and their weights psi'(t) / t."""
+        squares = a * a
+        squares += b * b
+        clamped = xp.minimum(xp.maximum(xp.sqrt(squares), low), high)
+        weight = 2 * t1 / clamped
+        # One expression for psi's three pieces: w t^2 / 2 + t1 (clamped - t1).
+        squares *= weight
+        clamped -= t1
+        return xp.sum(squares) / 2 + t1 * xp.sum(clamped), weight
+
+    def function(x: Array) -> tuple[Array, Array]:
+        bordered = xp.zeros((grid.ny + 2, grid.nx + 2), dtype=x.dtype, device=site.device)
+        bordered = add_at(bordered, (_INNER, _INNER), xp.reshape(x, (grid.ny, grid.nx)))
+        a = (bordered[:, 1:] - bordered[:, :-1]) / grid.hx
+        b = (bordered[1:, :] - bordered[:-1, :]) / grid.hy
+        del bordered
+        lower_sum, lower = triangles(a[:-1, :], b[:, :-1])
+        upper_sum, upper = triangles(a[1:, :], b[:, 1:])
+        a = a[1:-1, :] * (lower[1:, :] + upper[:-1, :])
+        b = b[:, 1:-1] * (lower[:, 1:] + upper[:, :-1])
+        del lower, upper
+        g = (a[:, :-1] - a[:, 1:]) * (grid.hy / 2)
+        g += (b[:-1, :] - b[1:, :]) * (grid.hx / 2)
+        g += area
+        return area * ((lower_sum + upper_sum) / 2 + xp.sum(x)), xp.reshape(g, (-1,))
+
+    return function, site.constant(-(grid.distance_to_border() ** 2))
+
+
+def combustion(site: Site) -> tuple[Function, Array]:
+    """Steady-state combustion, lambda = 0.07."""
+    xp, grid = site.xp, _Grid.of(site.n)
+    rate = 0.07
+    weight = rate * grid.hx * grid.hy
+    border = weight * (grid.nx + grid.ny + 1)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        g = xp.reshape(grid.laplacian(xp.reshape(x, (grid.ny, grid.nx))), (-1,))
+        energy = xp.sum(x * g) / 2
+        source = xp.exp(x)
+        source *= weight
+        g -= source
+        return energy - xp.sum(source) - border, g
+
+    return function, site.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))

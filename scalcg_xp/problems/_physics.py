@@ -1,0 +1,76 @@
+"""The two MINPACK-2 applications that have no grid."""
+
+import math
+
+import numpy as np
+
+from scalcg_xp._arrays import Array
+from scalcg_xp.problems._problem import Function, Site
+
+_TEMPERATURE = 7.0
+_ELECTRON_MASS = 9.11e-28
+_PAIRS_PER_BLOCK = 1 << 16
+
+
+def _superconductor(critical: float, field: float, depth: float) -> tuple[float, float]:
+    """A material's Ginzburg-Landau coefficients alpha and beta."""
+    k = (4.80e-10 / 2.99e10) ** 2 / _ELECTRON_MASS
+    r = (_TEMPERATURE / critical) ** 2
+    alpha = -2e18 * k * (field * depth) ** 2 * (1 - r) / (1 + r)
+    beta = 16e36 * math.pi * (k * field * depth**2 / (1 + r)) ** 2
+    return alpha, beta
+
+
+def ginzburg_landau(site: Site) -> tuple[Function, Array]:
+    """A periodic tin-lead-tin superconductor in one dimension."""
+    site.require(at_least=4)
+    xp = site.xp
+    lead, tin = _superconductor(7.32, 803.0, 3.7e-6), _superconductor(3.73, 309.0, 3.4e-6)
+    gamma = 1e30 * 1.05459e-27**2 / (4 * _ELECTRON_MASS)
+    outer = site.n // 4
+    layers = [outer, site.n - 2 * outer, outer]
+    h = np.repeat([2.2 / outer, 2 / layers[1], 2.2 / outer], layers)
+    alpha, beta = np.repeat([tin, lead, tin], layers, axis=0).T
+    quadratic, quartic, stiffness = map(site.constant, (h * alpha / 3, h * beta / 10, gamma / h))
+
+    def function(u: Array) -> tuple[Array, Array]:
+        w = xp.roll(u, -1)
+        uu, uw, ww = u * u, u * w, w * w
+        pull = stiffness * (w - u)
+        f = xp.sum(
+            quadratic * (uu + uw + ww)
+            + quartic * (uu * (uu + uw + ww) + ww * (uw + ww))
+            + pull * (w - u)
+        )
+        by_u = quadratic * (2 * u + w) + quartic * (uu * (4 * u + 3 * w) + ww * (2 * u + w))
+        by_w = quadratic * (2 * w + u) + quartic * (ww * (4 * w + 3 * u) + uu * (2 * w + u))
+        return f, by_u - 2 * pull + xp.roll(by_w + 2 * pull, 1)
+
+    return function, site.repeated(math.sqrt((lead[1] + tin[1]) / (2 * (tin[0] - lead[0]))))
+
+
+def lennard_jones(site: Site) -> tuple[Function, Array]:
+    """A cluster of n / 3 atoms, a few rows of the table of pairs at a time."""
+    site.require(at_least=6, multiple_of=3)
+    xp, atoms = site.xp, site.n // 3
+    rows = max(1, _PAIRS_PER_BLOCK // atoms)
+    number = xp.arange(atoms, device=site.device)
+    far = site.constant(math.inf)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        axes = [xp.asarray(x[axis::3], copy=True) for axis in range(3)]
+        energies, forces = [], []
+        for start in range(0, atoms, rows):
+            block = slice(start, min(start + rows, atoms))
+            gaps = [axis[block, None] - axis for axis in axes]
+            squared = gaps[0] * gaps[0] + gaps[1] * gaps[1] + gaps[2] * gaps[2]
+            inverse2 = 1 / xp.where(number[block, None] == number, far, squared)
+            inverse6 = inverse2 * inverse2 * inverse2
+            energies.append(xp.sum(inverse6 * (inverse6 - 2)))
+            inverse2 *= inverse6 * (1 - inverse6)
+            forces.append(xp.stack([xp.sum(inverse2 * gap, axis=1) for gap in gaps], axis=1))
+        return xp.sum(xp.stack(energies)) / 2, 12 * xp.reshape(xp.concat(forces), (-1,))
+
+    side, k = int((atoms + 0.5) ** (1 / 3)), np.arange(atoms)
+    lattice = np.stack([k % side, k // side % side, k // side**2], axis=1)
+    return function, site.constant(lattice.ravel())
