@@ -59,7 +59,12 @@ def device_scope(xp: Namespace, device: Any) -> AbstractContextManager[Any]:
     """Make `device` current: CuPy allocates and computes there, whatever `device=` says."""
     if device is None or library_name(xp) != "cupy":
         return nullcontext()
-    scope: AbstractContextManager[Any] = xp.cuda.Device(getattr(device, "id", device))
+    import cupy
+
+    number = str(getattr(device, "id", device)).removeprefix("cuda:")
+    if not number.isdecimal():
+        raise ValueError(f"For CuPy, device must be a GPU's number or a Device, not {device!r}.")
+    scope: AbstractContextManager[Any] = cupy.cuda.Device(int(number))
     return scope
 
 

@@ -32,7 +32,7 @@ def get_backend(xp: str | ModuleType = "auto") -> Namespace:
 
 def choose_backend(xp: str | ModuleType) -> tuple[Namespace, str]:
     """The namespace and, for "auto", why it was chosen."""
-    if not isinstance(xp, str) and not hasattr(xp, "asarray"):
+    if not isinstance(xp, (str, ModuleType)):
         raise TypeError(f"xp must be an array module, its name or 'auto', not {xp!r}.")
     name = xp.lower().replace("-", "_") if isinstance(xp, str) else library_name(xp)
     name = name.removeprefix("array_api_compat.").partition(".")[0]
@@ -47,8 +47,8 @@ def choose_backend(xp: str | ModuleType) -> tuple[Namespace, str]:
         raise RuntimeError(f"Cannot run on CuPy: {obstacle}. xp='auto' falls back to NumPy.")
     if name in _NAMESPACES:
         return _import(name), ""
-    if isinstance(xp, str):
-        raise ValueError(unknown_name("backend", xp, ["auto", *_NAMESPACES]))
+    if isinstance(xp, str) or not hasattr(xp, "asarray"):
+        raise ValueError(unknown_name("backend", name, ["auto", *_NAMESPACES]))
     return xp, ""
 
 

@@ -63,7 +63,7 @@ def minimize(
             `xp` is a module, its name, or "auto" for CuPy if a GPU works and else NumPy.
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
-        gtol: Succeed when max|g| <= gtol. Default: 1e-6 in float64, 1e-4 in float32.
+        gtol: Succeed when max|g| <= gtol. Default: 1e-6 in float64, 3e-4 in float32.
         grtol: Succeed when max|g| <= grtol max|g(x0)|. It turns the default gtol off.
         ftol: Succeed when a step's expected change in f is at most ftol |f|.
         maxiter, maxfev: Limits on the whole run, resumed parts included.

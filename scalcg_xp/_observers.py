@@ -3,6 +3,7 @@
 import inspect
 import math
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -30,12 +31,19 @@ class Callback:
             parameters = set()
         self._wants_result = parameters == {"intermediate_result"}
 
-    def __call__(self, x: Array, it: Iterate, nfev: int) -> None:
-        if self._wants_result:
-            result = IntermediateResult(x, it.f, it.gmax, it.nit, nfev, it.estimated)
+    def __call__(self, copy_of_x: Callable[[], Array], it: Iterate, nfev: int) -> None:
+        if not self._wants_result:
+            self._function(copy_of_x())
+            return
+        result = IntermediateResult(copy_of_x, it.f, it.gmax, it.nit, nfev, it.estimated)
+        reference = weakref.ref(result)
+        try:
             self._function(intermediate_result=result)
-        else:
-            self._function(x)
+        finally:
+            # A result that the callback has kept must get its x before x moves on.
+            del result
+            if (kept := reference()) is not None:
+                _ = kept.x
 
 
 class History:

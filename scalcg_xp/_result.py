@@ -1,7 +1,8 @@
 """What `minimize` returns, and what callbacks receive."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,24 +28,31 @@ class Backend(str):
         return backend
 
 
-@dataclass(eq=False, repr=False)
 class _Record(Mapping[str, Any]):
     """Fields can be read as `record.x` or `record["x"]`, as in SciPy."""
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
+    def _names(self) -> list[str]:
+        return list(vars(self))
+
     def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
+        if name not in self._names():
+            raise KeyError(name)
+        return getattr(self, name)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
+        return iter(self._names())
 
     def __len__(self) -> int:
-        return len(vars(self))
+        return len(self._names())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(self)
 
     def __repr__(self) -> str:
-        width = max(len(field.name) for field in fields(self))
+        width = max(map(len, self))
         shown = {name: value for name, value in self.items() if value is not None}
         return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in shown.items())
 
@@ -70,12 +78,22 @@ class Result(_Record):
 
 @dataclass(eq=False, repr=False)
 class IntermediateResult(_Record):
-    x: Array
+    _copy_of_x: Callable[[], Array] | None
     fun: float
     gmax: float
     nit: int
     nfev: int
     estimated: bool  # the objective was not evaluated at x; fun and gmax are predictions
+
+    @cached_property
+    def x(self) -> Array:
+        """Copied when first read, so a callback that only logs scalars costs no pass."""
+        assert self._copy_of_x is not None
+        x, self._copy_of_x = self._copy_of_x(), None
+        return x
+
+    def _names(self) -> list[str]:
+        return ["x", "fun", "gmax", "nit", "nfev", "estimated"]
 
 
 def _brief(value: Any) -> str:

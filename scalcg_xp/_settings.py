@@ -17,7 +17,7 @@ from scalcg_xp._errors import unknown_name
 from scalcg_xp._variables import Variables
 from scalcg_xp._vectors.choice import KERNELS
 
-DEFAULT_GTOL = {"float64": 1e-6, "float32": 1e-4}
+DEFAULT_GTOL = {"float64": 1e-6, "float32": 3e-4}
 
 _SCIPY_METHODS = (
     *("cg", "bfgs", "l-bfgs-b", "newton-cg", "tnc", "nelder-mead", "powell", "slsqp", "cobyla"),

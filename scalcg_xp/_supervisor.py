@@ -54,7 +54,7 @@ class Supervisor:
             self.checkpointer.write_if_due()
         if self._callback and not starting:
             try:
-                self._callback(self._copy_of_x(), it, nfev)
+                self._callback(self._copy_of_x, it, nfev)
             except StopIteration:
                 self._team.request_stop(Status.CALLBACK)
             except BaseException as error:

@@ -62,7 +62,7 @@ class Variables:
         if dtype_name(sizes.dtype).startswith("complex"):
             raise TypeError("x_scale must be real: it gives the typical size of each variable.")
         try:
-            scale = xp.broadcast_to(self.real(sizes), self.shape)
+            scale = xp.broadcast_to(self.real(sizes), self.shape or (1,))
         except (ValueError, RuntimeError) as error:
             raise ValueError(
                 f"x_scale has shape {tuple(sizes.shape)}, which does not broadcast to the "

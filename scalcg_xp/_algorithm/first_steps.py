@@ -7,10 +7,14 @@ from typing import NamedTuple
 from scalcg_xp._algorithm.span import Vector
 from scalcg_xp._algorithm.step import Step
 
+_Rule = Callable[[Step, Vector], float]
+"""From the last step and the new direction."""
+
 
 class FirstStep(NamedTuple):
     length_at_x0: float | None  # None: the variable with the steepest slope moves by 1
-    later: Callable[[Step, Vector], float]  # from the last step and the new direction
+    at_restart: _Rule
+    otherwise: _Rule
 
 
 def _same_length(k: Step, direction: Vector) -> float:
@@ -19,6 +23,7 @@ def _same_length(k: Step, direction: Vector) -> float:
 
 
 FIRST_STEPS = {
-    "same-length": FirstStep(1.0, _same_length),
-    "unit": FirstStep(None, lambda k, direction: 1.0),
+    "same-length": FirstStep(1.0, _same_length, _same_length),
+    # A restart direction has a fresh theta, so its own length is the best guess.
+    "unit-at-restart": FirstStep(None, lambda k, direction: 1.0, _same_length),
 }

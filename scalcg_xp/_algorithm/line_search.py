@@ -14,7 +14,8 @@ from scalcg_xp._status import Status
 
 _FIRST_TRIAL_C2 = 0.5
 MOST_TRIALS = 60
-_MARGIN = 0.01  # of the bracket, kept clear at each end
+_MARGIN = 1e-3  # of the bracket, kept clear at each end
+_PARABOLA_REACH = 1e4  # how far a parabola is extrapolated, as a multiple of the step
 
 
 class Outcome(NamedTuple):
@@ -92,7 +93,8 @@ class _Bracket:
         guess = _minimizer(self._before, near, self._line.noise)
         if not guess > near.step:
             guess = math.inf
-        if guess < self._reach * near.step:
+        trusted = _PARABOLA_REACH if _is_parabola(self._before, near, self._line.noise) else 0
+        if guess < max(self._reach, trusted) * near.step:
             return max(guess, 1.1 * near.step)
         # Ever longer leaps: the first trial can be off by many orders of magnitude.
         self._reach *= 4
@@ -113,7 +115,13 @@ class _Bracket:
         guess = _minimizer(near, far, self._line.noise)
         if slow or math.isnan(guess):
             return near.step + width / 2
-        return min(max(guess, near.step + _MARGIN * width), far.step - _MARGIN * width)
+        margin = width * (_MARGIN**3 if _is_parabola(near, far, self._line.noise) else _MARGIN)
+        return min(max(guess, near.step + margin), far.step - margin)
+
+
+def _is_parabola(a: Point, b: Point, noise: float) -> bool:
+    """As far as f can tell, between these two points."""
+    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2) <= noise
 
 
 def _minimizer(a: Point, b: Point, noise: float) -> float:
@@ -124,9 +132,9 @@ def _minimizer(a: Point, b: Point, noise: float) -> float:
     width = b.step - a.step
     if width <= 0:
         return math.nan
-    mean_slope = (b.f - a.f) / width
-    if abs(mean_slope - (a.slope + b.slope) / 2) * width <= noise:
+    if _is_parabola(a, b, noise):
         return a.step + width * a.slope / (a.slope - b.slope) if b.slope > a.slope else math.nan
+    mean_slope = (b.f - a.f) / width
     # Slopes are scaled to order one, so that their squares cannot overflow.
     scale = max(abs(mean_slope), abs(a.slope), abs(b.slope))
     u, v = a.slope / scale, b.slope / scale

@@ -40,7 +40,12 @@ DEFAULT_METHOD = "scalcg+"
 
 METHODS: dict[str, Method] = {
     "scalcg+": replace(
-        _SCALCG, theta="oren-spedicato", line_search="sliding", first_step="unit", c2=0.4
+        _SCALCG,
+        theta="capped-spectral",
+        restart="eager-powell",
+        line_search="sliding",
+        first_step="unit-at-restart",
+        c2=0.4,
     ),
     "scalcg": _SCALCG,
     "scg": _SCG,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 from scalcg_xp._algorithm.span import Vector
@@ -11,9 +12,9 @@ Restart: TypeAlias = Callable[[Step, Vector], bool]
 """From the last step and the normal direction that would follow it."""
 
 
-def powell(k: Step, normal: Vector) -> bool:
+def powell(k: Step, normal: Vector, threshold: float = 0.2) -> bool:
     """(14): successive gradients are far from orthogonal."""
-    return abs(k.g @ k.g_old) >= 0.2 * (k.g @ k.g)
+    return abs(k.g @ k.g_old) >= threshold * (k.g @ k.g)
 
 
 def angle(k: Step, normal: Vector) -> bool:
@@ -23,6 +24,7 @@ def angle(k: Step, normal: Vector) -> bool:
 
 RESTARTS: dict[str, Restart] = {
     "powell": powell,
+    "eager-powell": partial(powell, threshold=0.1),
     "angle": angle,
     "never": lambda k, normal: False,
 }

@@ -16,7 +16,7 @@ PATIENCE = 4
 PAUSE = 10
 """Iterations without sliding after one has gone astray."""
 
-_SHORTEST, _LONGEST = 0.1, 10.0  # as multiples of the trial step
+_SHORTEST, _LONGEST = 1e-3, 100.0  # as multiples of the trial step
 _MISFIT = 0.01
 _SLIDES_PER_ANCHOR = 8  # renewing the anchor costs a pass over memory
 

@@ -42,8 +42,8 @@ class Stopping:
 
 
 def note_progress(it: Iterate, true_gmax: float, noise: float) -> None:
-    """Progress is a lower f or, where f is lost in rounding, a smaller gradient."""
+    """Progress is a lower f or, where f is lost in rounding, a halved gradient."""
     if it.f < it.best_f - noise:
         it.best_f, it.best_gmax, it.best_nit = it.f, true_gmax, it.nit
-    elif true_gmax < 0.9 * it.best_gmax:
+    elif true_gmax < it.best_gmax / 2:
         it.best_gmax, it.best_nit = true_gmax, it.nit

@@ -28,14 +28,14 @@ def anticipative(k: Step) -> float:
     return (k.d @ k.d) * shortened * shortened / (2 * delta)
 
 
-def oren_spedicato(k: Step) -> float:
-    """The theta for which theta y is closest to s."""
-    return (k.y @ k.s) / (k.y @ k.y)
+def capped_spectral(k: Step) -> float:
+    """(19), but at most 1.5 y.s / y.y: it is far too long where s and y are not aligned."""
+    return min(spectral(k), 1.5 * (k.y @ k.s) / (k.y @ k.y))
 
 
 THETAS: dict[str, Theta] = {
     "spectral": spectral,
     "anticipative": anticipative,
-    "oren-spedicato": oren_spedicato,
+    "capped-spectral": capped_spectral,
     "one": lambda k: 1.0,
 }

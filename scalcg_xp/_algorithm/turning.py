@@ -65,7 +65,8 @@ def _conjugate_turn(method: Method, k: Step, pair: Pair | None) -> Turn | None:
         restart = RESTARTS[method.restart](k, direction)
     if restart:
         direction = method.restart_direction(k, theta)
-    first_trial = FIRST_STEPS[method.first_step].later(k, direction)
+    rules = FIRST_STEPS[method.first_step]
+    first_trial = (rules.at_restart if restart else rules.otherwise)(k, direction)
     if not (-math.inf < direction @ k.g < 0 and 0 < first_trial < math.inf and theta > 0):
         return None
     return Turn(direction.coefficients, first_trial, theta, pair, restart)

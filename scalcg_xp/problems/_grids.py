@@ -4,13 +4,16 @@ The unknowns form an (ny, nx) array of interior values, and the border is zero.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._arrays import Array
-from scalcg_xp.problems._problem import HEAD, TAIL, Function, Site, add_at, subtract_at
+from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp.problems._problem import TAIL, Function, Site, add_at, subtract_at
+
+_Operator = Callable[[Array], Array]
 
 _ALL = slice(None)
 _INNER = slice(1, -1)
@@ -41,25 +44,40 @@ class _Grid:
         across, down = np.minimum(i, i[::-1]) * self.hx, np.minimum(j, j[::-1]) * self.hy
         return np.ravel(np.minimum.outer(down, across))
 
-    def laplacian(self, v: Array) -> Array:
-        """The gradient of Q, the discrete integral of |grad v|^2 / 2."""
-        ratio = self.hy / self.hx
-        g = (2 * ratio + 2 / ratio) * v
-        across = v if ratio == 1 else ratio * v
-        g = subtract_at(g, (_ALL, TAIL), across[:, :-1])
-        g = subtract_at(g, (_ALL, HEAD), across[:, 1:])
-        down = v if ratio == 1 else v / ratio
-        g = subtract_at(g, (TAIL, _ALL), down[:-1, :])
-        return subtract_at(g, (HEAD, _ALL), down[1:, :])
+    def diffusion(self, xp: Namespace, wx: Array = 1.0, wy: Array = 1.0) -> _Operator:
+        """The gradient of the discrete integral of (wx v_x^2 + wy v_y^2) / 2, flat to flat.
+
+        It differences neighbours first. Summing a five-point stencil instead would leave
+        nothing of f in float32 on a fine grid.
+        """
+        wx, wy = wx * (self.hy / self.hx), wy * (self.hx / self.hy)
+        weighted = not (isinstance(wx, float) and wx == wy == 1)
+
+        def apply(x: Array) -> Array:
+            v = xp.reshape(x, (self.ny, self.nx))
+            flux = xp.concat([v, xp.zeros_like(v[:, :1])], axis=1)
+            flux = subtract_at(flux, (_ALL, TAIL), v)
+            if weighted:
+                flux *= wx
+            g = flux[:, :-1] - flux[:, 1:]
+            del flux
+            flux = subtract_at(xp.concat([v, xp.zeros_like(v[:1, :])]), (TAIL, _ALL), v)
+            if weighted:
+                flux *= wy
+            g += flux[:-1, :]
+            g -= flux[1:, :]
+            return xp.reshape(g, (-1,))
+
+        return apply
 
 
 def torsion(site: Site) -> tuple[Function, Array]:
     """Elastic-plastic torsion, c = 5."""
     xp, grid = site.xp, _Grid.of(site.n)
-    load = 5.0 * grid.hx * grid.hy
+    diffusion, load = grid.diffusion(xp), 5.0 * grid.hx * grid.hy
 
     def function(x: Array) -> tuple[Array, Array]:
-        g = xp.reshape(grid.laplacian(xp.reshape(x, (grid.ny, grid.nx))), (-1,))
+        g = diffusion(x)
         g -= load
         return (xp.sum(x * g) - load * xp.sum(x)) / 2, g
 
@@ -71,23 +89,16 @@ def bearing(site: Site) -> tuple[Function, Array]:
     xp, grid = site.xp, _Grid.of(site.n, width=2 * math.pi, height=20.0)
     angle = grid.hx * np.arange(grid.nx + 2)
     p = (1 + 0.1 * np.cos(angle)) ** 3
-    wx = (p[:-1] + p[1:]) / 2 * grid.hy / grid.hx
-    wy = (p[:-2] + 4 * p[1:-1] + p[2:]) / 6 * grid.hx / grid.hy
-    diagonal = site.constant(wx[:-1] + wx[1:] + 2 * wy)
-    across, down = site.constant(wx[1:-1]), site.constant(wy)
-    load = site.constant(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1]))
+    wx, wy = (p[:-1] + p[1:]) / 2, (p[:-2] + 4 * p[1:-1] + p[2:]) / 6
+    diffusion = grid.diffusion(xp, site.constant(wx), site.constant(wy))
+    load = site.constant(np.tile(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1]), grid.ny))
 
     def function(x: Array) -> tuple[Array, Array]:
-        v = xp.reshape(x, (grid.ny, grid.nx))
-        g = diagonal * v
+        g = diffusion(x)
         g -= load
-        g = subtract_at(g, (_ALL, TAIL), across * v[:, :-1])
-        g = subtract_at(g, (_ALL, HEAD), across * v[:, 1:])
-        g = subtract_at(g, (TAIL, _ALL), down * v[:-1, :])
-        g = subtract_at(g, (HEAD, _ALL), down * v[1:, :])
         terms = g - load
-        terms *= v
-        return xp.sum(terms) / 2, xp.reshape(g, (-1,))
+        terms *= x
+        return xp.sum(terms) / 2, g
 
     return function, site.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
 
@@ -132,12 +143,12 @@ def design(site: Site) -> tuple[Function, Array]:
 def combustion(site: Site) -> tuple[Function, Array]:
     """Steady-state combustion, lambda = 0.07."""
     xp, grid = site.xp, _Grid.of(site.n)
-    rate = 0.07
+    diffusion, rate = grid.diffusion(xp), 0.07
     weight = rate * grid.hx * grid.hy
     border = weight * (grid.nx + grid.ny + 1)
 
     def function(x: Array) -> tuple[Array, Array]:
-        g = xp.reshape(grid.laplacian(xp.reshape(x, (grid.ny, grid.nx))), (-1,))
+        g = diffusion(x)
         energy = xp.sum(x * g) / 2
         source = xp.exp(x)
         source *= weight

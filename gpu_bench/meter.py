@@ -1,0 +1,54 @@
+"""The one wrapper through which every solver calls the objective."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+Objective = Callable[[Any], tuple[Any, Any]]
+
+
+class FinishedError(Exception):
+    """Raised through the solver, to stop it wherever it is."""
+
+
+class Meter:
+    """Counts and times the calls. Every call computes both f and the gradient."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        budget: float = math.inf,
+        target: float = -math.inf,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self._objective = objective
+        self._budget = budget
+        self._target = target
+        self.clock = clock
+        self.calls = 0
+        self.seconds = 0.0
+        self.reached = False
+
+    def __call__(self, x: Any, into: Any = None) -> tuple[Any, Any]:
+        """Copying the gradient `into` a solver's buffer counts as the objective's time."""
+        if self.calls >= self._budget:
+            raise FinishedError
+        _wait_for(x)
+        started = self.clock()
+        f, g = self._objective(x)
+        _wait_for(g)
+        if into is not None:
+            into[:] = g
+        self.calls += 1
+        self.seconds += self.clock() - started
+        if self._target > -math.inf and float(f) <= self._target:
+            self.reached = True
+            raise FinishedError
+        return f, g
+
+
+def _wait_for(array: Any) -> None:
+    """JAX returns before it has computed, which would charge work to the wrong side."""
+    if hasattr(array, "block_until_ready"):
+        array.block_until_ready()

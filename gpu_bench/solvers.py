@@ -1,0 +1,129 @@
+"""Every solver behind one signature. Each stops at max|g| <= gtol, and by no test on f."""
+
+import importlib.util
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from gpu_bench.meter import FinishedError, Meter
+from scalcg_xp import minimize
+
+Tick = Callable[[], None]
+Solve = Callable[[Meter, Any, float, Tick], Any]
+"""(objective, x0, gtol, what to call after each iteration) -> the final x."""
+
+_UNLIMITED = 10**9
+_PAIRS = 10
+
+
+class Solver(NamedTuple):
+    name: str
+    solve: Solve
+    needs: str = "numpy"
+
+    @property
+    def installed(self) -> bool:
+        return importlib.util.find_spec(self.needs) is not None
+
+    def run(self, meter: Meter, x0: Any, gtol: float, tick: Tick = lambda: None) -> Any:
+        """The final x, or None if the meter or `tick` stopped the solver."""
+        with suppress(FinishedError):
+            return self.solve(meter, x0, gtol, tick)
+        return None
+
+
+def ours(name: str = "scalcg+", **keywords: Any) -> Solver:
+    def solve(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+        def callback(intermediate_result: Any) -> None:
+            tick()
+
+        return minimize(
+            meter, x0, jac=True, gtol=gtol, maxiter=_UNLIMITED, callback=callback, **keywords
+        ).x
+
+    return Solver(name, solve, "numba" if keywords.get("kernels") == "fused" else "numpy")
+
+
+def _scipy(method: str, **options: float) -> Solve:
+    def solve(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+        import scipy.optimize
+
+        return scipy.optimize.minimize(
+            meter,
+            x0,
+            jac=True,
+            method=method,
+            callback=lambda intermediate_result: tick(),
+            options={"gtol": gtol, "maxiter": _UNLIMITED, **options},
+        ).x
+
+    return solve
+
+
+def _cg_descent(**options: Any) -> Solve:
+    def solve(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+        import pycgdescent
+
+        def gradient(g: Any, x: Any) -> None:
+            meter(x, into=g)
+
+        def callback(info: Any) -> int:
+            try:
+                if info.it > 0:
+                    tick()
+            except FinishedError:  # an exception through the C code would leak its work space
+                return 0
+            return 1
+
+        return pycgdescent.minimize(
+            lambda x: float(meter(x)[0]),
+            x0.copy(),
+            jac=gradient,
+            funjac=lambda g, x: float(meter(x, into=g)[0]),
+            tol=gtol,
+            options=pycgdescent.OptimizeOptions(**options),
+            callback=callback,
+        ).x
+
+    return solve
+
+
+def _torch_lbfgs(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+    import torch
+
+    x = x0.clone().requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        [x],
+        max_iter=_UNLIMITED,
+        tolerance_grad=gtol,
+        tolerance_change=0.0,
+        history_size=_PAIRS,
+        line_search_fn="strong_wolfe",
+    )
+    searching = 1
+
+    def closure() -> Any:
+        # It has no callback, but its counter shows when a new iteration has begun.
+        nonlocal searching
+        if optimizer.state[x].get("n_iter", 0) > searching:
+            searching += 1
+            tick()
+        f, x.grad = meter(x.detach())
+        return f
+
+    optimizer.step(closure)
+    return x.detach()
+
+
+CG_DESCENT = Solver("CG_DESCENT", _cg_descent(), "pycgdescent")
+CG_DESCENT_PLAIN = Solver("CG_DESCENT memory=0", _cg_descent(memory=0), "pycgdescent")
+SCIPY_CG = Solver("SciPy CG", _scipy("CG"), "scipy")
+LBFGSB = Solver("SciPy L-BFGS-B", _scipy("L-BFGS-B", ftol=0, maxfun=_UNLIMITED), "scipy")
+TORCH_LBFGS = Solver("torch LBFGS", _torch_lbfgs, "torch")
+
+
+def available(*solvers: Solver) -> list[Solver]:
+    for solver in solvers:
+        if not solver.installed:
+            print(f"Leaving out {solver.name}: {solver.needs} is not installed.")
+    return [solver for solver in solvers if solver.installed]

@@ -1,0 +1,173 @@
+"""The solver's own time per iteration, objective excluded.
+
+Every solver runs on torsion. The first iterations, which fill the L-BFGS memories and
+compile kernels, are not timed.
+"""
+
+import argparse
+import importlib.util
+import math
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from gpu_bench import optax_peer, solvers
+from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, torch_has_cuda, torsion
+from gpu_bench.meter import FinishedError, Meter, Objective
+from gpu_bench.report import print_machine, print_table, size
+from gpu_bench.solvers import Solver
+from scalcg_xp import get_backend
+
+_WARM_UP = 12
+_FUSED, _COPY = "scalcg+ fused", "vector copy"
+
+# Of an iteration whose first trial is accepted: 5 read to measure; 6 read and 4 written to advance.
+VECTORS_MOVED = 15
+
+Clock = Callable[[], float]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--backend", choices=BACKENDS, default="numpy")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    parser.add_argument("--n", type=size, nargs="+", default=[10**k for k in range(3, 8)])
+    parser.add_argument("--iterations", type=int, default=16, help="timed in each run")
+    parser.add_argument("--repeats", type=int, default=3, help="the median is shown")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    backend, sizes = arguments.backend, sorted(arguments.n)
+    get_backend(backend)  # fails with the remedy
+    print_machine()
+    if backend == "cupy":
+        print(gpu_name())
+    contenders = solvers.available(*_contenders(backend))
+    seconds: dict[str, list[float]] = {}
+    for n in sizes:
+        timers = _timers(contenders, n, arguments)
+        # Taking turns spreads the machine's slow moments over all solvers.
+        rounds = [
+            {name: timer() for name, timer in timers.items()} for _ in range(arguments.repeats)
+        ]
+        for name in timers:
+            seconds.setdefault(name, []).append(statistics.median(r[name] for r in rounds))
+    header = ["", *(f"n = {n:.0e}" for n in sizes)]
+    title = f"Own time per iteration in ms, on {backend} arrays, {arguments.dtype}"
+    print_table(title, header, ([name, *(1e3 * s for s in row)] for name, row in seconds.items()))
+    for reference in (_FUSED, "scalcg+ portable"):
+        if reference in seconds:
+            rows = [
+                [name, *(a / b for a, b in zip(row, seconds[reference], strict=True))]
+                for name, row in seconds.items()
+                if name not in (reference, _COPY)
+            ]
+            print_table(f"The same, as a multiple of {reference}", header, rows)
+    if _FUSED in seconds:
+        _print_bandwidth(header, sizes, seconds, arguments)
+
+
+def _contenders(backend: str) -> list[Solver]:
+    own = [
+        solvers.ours(_FUSED, kernels="fused"),
+        solvers.ours("scalcg+ portable", kernels="portable"),
+    ]
+    if backend == "numpy":
+        own += [
+            solvers.ours(f"scalcg {k}", method="scalcg", kernels=k) for k in ("fused", "portable")
+        ]
+        return [
+            *own,
+            solvers.SCIPY_CG,
+            solvers.LBFGSB,
+            solvers.CG_DESCENT,
+            solvers.CG_DESCENT_PLAIN,
+        ]
+    if backend == "torch" or (backend == "cupy" and torch_has_cuda()):
+        return [*own, solvers.TORCH_LBFGS]
+    return own
+
+
+def _timers(contenders: list[Solver], n: int, arguments: argparse.Namespace) -> dict[str, Clock]:
+    backend, iterations = arguments.backend, arguments.iterations
+    clock, problem = clock_for(backend), torsion(n, backend, arguments.dtype)
+    timers: dict[str, Clock] = {}
+    for solver in contenders:
+        arrays = problem
+        if backend == "cupy" and solver is solvers.TORCH_LBFGS:
+            arrays = torsion(n, "torch", arguments.dtype, "cuda")
+        elif backend == "numpy" and solver.needs in ("scipy", "pycgdescent"):
+            arrays = problem if arguments.dtype == "float64" else torsion(n, backend, "float64")
+        timers[solver.name] = partial(own_seconds, solver, *arrays, iterations, clock)
+    if backend == "jax" and importlib.util.find_spec("optax"):
+        peer = optax_peer.OptaxLbfgs(*problem)
+        timers[optax_peer.NAME] = partial(_optax_own_seconds, peer, *problem, iterations)
+    if backend != "jax":
+        timers[_COPY] = partial(_copy_seconds, problem[1], get_backend(backend), clock)
+    return timers
+
+
+def own_seconds(
+    solver: Solver, objective: Objective, x0: Any, iterations: int, clock: Clock
+) -> float:
+    """NaN if the solver ends before enough iterations are timed."""
+    meter = Meter(objective, clock=clock)
+    marks: list[float] = []
+
+    def tick() -> None:
+        marks.append(clock() - meter.seconds)
+        if len(marks) == _WARM_UP + iterations:
+            raise FinishedError
+
+    solver.run(meter, x0, 0.0, tick)
+    if len(marks) < _WARM_UP + iterations:
+        return math.nan
+    return (marks[-1] - marks[_WARM_UP - 1]) / iterations
+
+
+def _optax_own_seconds(
+    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, iterations: int
+) -> float:
+    """Its whole time, less that of as many calls of the objective on its own."""
+    marks = [
+        (time.perf_counter(), calls)
+        for _, calls in islice(peer.iterations(), _WARM_UP + iterations)
+    ]
+    (started, before), (ended, after) = marks[_WARM_UP - 1], marks[-1]
+    meter = Meter(objective)
+    for _ in range(after - before):
+        meter(x0)
+    return (ended - started - meter.seconds) / iterations
+
+
+def _copy_seconds(x: Any, xp: Any, clock: Clock, copies: int = 10) -> float:
+    target = xp.asarray(x, copy=True)
+    started = clock()
+    for _ in range(copies):
+        target[...] = x
+    return (clock() - started) / copies
+
+
+def _print_bandwidth(
+    header: list[str],
+    sizes: list[int],
+    seconds: dict[str, list[float]],
+    arguments: argparse.Namespace,
+) -> None:
+    if _COPY not in seconds:
+        return
+    gigabytes = [n * (8 if arguments.dtype == "float64" else 4) / 1e9 for n in sizes]
+    ours = [VECTORS_MOVED * gb / s for gb, s in zip(gigabytes, seconds[_FUSED], strict=True)]
+    copy = [2 * gb / s for gb, s in zip(gigabytes, seconds[_COPY], strict=True)]
+    share = [100 * a / b for a, b in zip(ours, copy, strict=True)]
+    rows: list[list[object]] = [[_FUSED, *ours], [_COPY, *copy], ["share of the copy, %", *share]]
+    print_table(f"GB/s, counting {VECTORS_MOVED} vectors an iteration", header, rows)
+    if arguments.backend == "cupy" and len(sizes) > 1:
+        fixed, longest = seconds[_FUSED][0], seconds[_FUSED][-1]
+        if longest > 2 * fixed:
+            n = fixed * (sizes[-1] - sizes[0]) / (longest - fixed)
+            print(f"\nGPU-bound above n = {n:.1e}, where the passes outlast the fixed cost.")
+        else:
+            print("\nNot GPU-bound at any of these sizes: the fixed cost dominates.")

@@ -1,0 +1,44 @@
+"""The shipped CUDA source, through the real NVRTC. This needs no GPU."""
+
+import re
+
+import pytest
+from cupy.cuda import nvrtc
+
+from scalcg_xp._vectors import fused_cuda
+
+
+def compile_for(architecture, source):
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:
+        for name in fused_cuda.INSTANTIATIONS:
+            nvrtc.addNameExpression(program, name)
+        options = [*fused_cuda.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+        nvrtc.compileProgram(program, options)
+        return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def local_memory(log):
+    pattern = r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
+    return [tuple(map(int, found)) for found in re.findall(pattern, log)]
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+def test_every_instantiation_compiles_without_spills(architecture):
+    cubin, log = compile_for(architecture, fused_cuda.source())
+    assert cubin.startswith(b"\x7fELF")
+    assert "warning" not in log
+    assert local_memory(log) == [(0, 0, 0)] * len(fused_cuda.INSTANTIATIONS)
+
+
+def test_a_spill_would_show():
+    cramped = fused_cuda.source().replace("bounds__(THREADS)", "bounds__(THREADS, 8)")
+    assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped)[1]))
+
+
+def test_a_broken_kernel_fails():
+    broken = fused_cuda.source().replace("x[i] = moved;", "x[i] = move;")
+    with pytest.raises(nvrtc.NVRTCError):
+        compile_for("sm_80", broken)

@@ -1,0 +1,81 @@
+"""What the product asks of CuPy, held against the installed one. This needs no GPU."""
+
+import functools
+import inspect
+import re
+from pathlib import Path
+
+import array_api_compat
+import cupy
+import numpy as np
+import pytest
+import torch
+
+import scalcg_xp
+from scalcg_xp import _arrays, minimize, problems
+from scalcg_xp._vectors import choice, fused_cuda
+from tests.cuda import stand_in
+from tests.cuda.test_solves import run_gpu_benchmark
+
+
+def resolve(dotted):
+    return functools.reduce(getattr, dotted.split("."), cupy)
+
+
+def signature_of(dotted):
+    function = resolve(dotted)
+    if isinstance(function, cupy.ufunc):
+        return inspect.signature(eval(f"lambda {', '.join('ab'[: function.nin])}: 0"))
+    try:
+        return inspect.signature(function)
+    except ValueError:  # Cython puts it on the docstring's first line, with C types
+        listed = re.search(r"\((.*)\)", function.__doc__.splitlines()[0])[1]
+    parameters = [re.sub(r"^[\w.]+ (?=\w)|: [^=]*", "", p.strip()) for p in listed.split(",")]
+    own = ["self"] if inspect.isclass(function) else []
+    return inspect.signature(eval(f"lambda {', '.join(own + parameters)}: 0"))
+
+
+def test_every_call_fits_the_real_signature():
+    with stand_in.installed() as gpu:
+        for name in problems.names():
+            problem = problems.get(name, 12, xp="cupy")
+            problem(problem.x0)
+        for kernels in ("fused", "portable"):
+            minimize(problem, problem.x0, jac=True, kernels=kernels, x_scale=2.0)
+        run_gpu_benchmark()
+    calls = {call for call in gpu.calls if not call[0].startswith("__")}
+    assert {"RawModule", "RawKernel.__call__", "ndarray.get", "empty"} <= {c[0] for c in calls}
+    for name, positional, keywords in calls:
+        signature_of(name).bind(*range(positional), **dict.fromkeys(keywords))
+
+
+def test_every_name_in_the_source_exists():
+    package = Path(scalcg_xp.__file__).parent
+    source = "".join(path.read_text() for path in package.rglob("*.py"))
+    names = set(re.findall(r"(?<![\w.])cupy\.([\w.]+\w)", source))
+    assert "cuda.Stream.from_external" in names
+    for name in names:
+        resolve(name)
+    assert hasattr(torch.cuda.Stream, "__cuda_stream__")
+
+
+@pytest.fixture
+def real_array():
+    """A true cupy.ndarray. Its memory is the host's, so it must never be read."""
+    host = np.zeros(8)
+    memory = cupy.cuda.UnownedMemory(host.ctypes.data, host.nbytes, host, device_id=0)
+    return cupy.ndarray(host.shape, host.dtype, cupy.cuda.MemoryPointer(memory, 0))
+
+
+def test_a_real_array_is_dispatched_to_the_cuda_kernels(real_array, monkeypatch):
+    monkeypatch.setattr(fused_cuda, "CudaKernels", lambda module, like: (module, like.device.id))
+    xp = array_api_compat.array_namespace(real_array)
+    assert _arrays.library_name(xp) == "cupy"
+    assert not _arrays.on_host(real_array)
+    chosen = choice.choose_kernels("auto", xp, real_array)
+    assert (chosen.name, chosen.kernels) == ("fused", (cupy, 0))
+
+
+def test_a_real_array_is_refused_as_the_gradient_of_a_host_array(real_array):
+    with pytest.raises(TypeError, match="gradient is a cupy array"):
+        minimize(lambda x: (0.0, real_array), np.ones(8), jac=True)

@@ -1,0 +1,204 @@
+"""Whole solves through the real launch code, on the stand-in for CuPy."""
+
+import argparse
+import sys
+import types
+
+import numpy as np
+import pytest
+import torch
+
+from gpu_bench import throughput
+from scalcg_xp import _selftest, get_backend, minimize, problems
+from scalcg_xp._cli import main
+from scalcg_xp._vectors import choice, sharing
+from scalcg_xp._vectors.layer import LocalLayer
+from scalcg_xp._vectors.protocol import Move
+from tests.cuda import stand_in
+
+
+def events_between_evaluations(gpu, problem, **keywords):
+    """The result, and what the solver did between each two evaluations."""
+    stretches = []
+
+    def objective(x):
+        stretches.append(list(gpu.events))
+        result = problem(x)
+        gpu.events.clear()
+        return result
+
+    def callback(intermediate_result):
+        gpu.events.append(("iteration", 0))
+
+    result = minimize(objective, problem.x0, jac=True, callback=callback, **keywords)
+    return result, stretches[1:]
+
+
+def of_kind(kind, events):
+    return [detail for found, detail in events if found == kind]
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("method", ["scalcg+", "scalcg", "hager-zhang"])
+def test_budget_of_launches_and_transfers(gpu, method, dtype):
+    problem = problems.get("design", 400, xp="cupy", dtype=dtype)
+    result, stretches = events_between_evaluations(
+        gpu, problem, method=method, history=True, progress=True, maxtime=1e3
+    )
+    assert result.success
+    assert result.backend.kernels == "fused"
+    assert result.fun == pytest.approx(_host_minimum("design", 400), abs=1e-5)
+    assert sum(bool(of_kind("iteration", events)) for events in stretches) >= result.nit - 1
+    for events in stretches:
+        assert len(of_kind("launch", events)) == 3
+        assert of_kind("download", events) == [128]
+        assert not of_kind("upload", events)
+
+
+def _host_minimum(name, n):
+    problem = problems.get(name, n)
+    return minimize(problem, problem.x0, jac=True, gtol=1e-9).fun
+
+
+def test_the_portable_path_makes_one_small_transfer_per_evaluation(gpu):
+    problem = problems.get("torsion", 400, xp="cupy")
+    result, stretches = events_between_evaluations(gpu, problem, kernels="portable")
+    assert result.success
+    for events in stretches:
+        (size,) = of_kind("download", events)
+        assert size <= 128
+        assert not of_kind("upload", events)
+
+
+@pytest.mark.parametrize(("kernels", "vectors"), [("fused", 9), ("portable", 14)])
+def test_memory_budget(gpu, kernels, vectors):
+    xp = get_backend("cupy")
+    curvature, x0 = xp.linspace(1e-3, 1, 4000), xp.ones(4000)
+
+    def objective(x):
+        g = curvature * x
+        return g @ x / 2, g
+
+    before = gpu.peak_bytes = gpu.live_bytes
+    result = minimize(objective, x0, jac=True, kernels=kernels, maxiter=20)
+    assert result.nit == 20
+    assert 7 <= (gpu.peak_bytes - before) / (8 * 4000) <= vectors
+
+
+@pytest.mark.parametrize("layout", ["fortran", "strided"])
+def test_gradients_of_any_layout(gpu, layout):
+    xp = get_backend("cupy")
+    shape = (5, 7) if layout == "fortran" else (35,)
+    target = np.arange(35.0).reshape(shape)
+    weight, centre = xp.asarray(1 + target / 9), xp.asarray(target)
+
+    def objective(x):
+        g = weight * (x - centre)
+        odd = xp.asfortranarray(g) if layout == "fortran" else xp.stack([g, -g], axis=1)[:, 0]
+        return xp.sum(g * (x - centre)) / 2, odd
+
+    result = minimize(objective, np.zeros(shape), jac=True, xp="cupy")
+    np.testing.assert_allclose(result.x.get(), target, atol=1e-5)
+
+
+@pytest.mark.parametrize("convert", [float, lambda f: f.astype(np.float64)])
+def test_f_may_be_a_python_float_or_wider_than_x(gpu, convert):
+    problem = problems.get("torsion", 100, xp="cupy", dtype="float32")
+    result = minimize(lambda x: (convert(problem(x)[0]), problem(x)[1]), problem.x0, jac=True)
+    assert result.success
+    assert result.fun == float(problem(result.x)[0])
+
+
+def test_runs_on_the_device_of_x_and_the_current_stream(gpu):
+    problem = problems.get("torsion", 100, xp="cupy", device=1)
+    with stand_in.Stream("mine"):
+        result = minimize(problem, problem.x0, jac=True)
+    assert result.success
+    assert result.x.device.id == 1
+    assert gpu.places == {(1, "mine")}
+    assert gpu.device == 0
+
+
+def test_a_run_repeats_bit_for_bit_in_either_thread_order(gpu):
+    problem = problems.get("rosenbrock", 600, xp="cupy")
+    first = minimize(problem, problem.x0, jac=True, maxiter=10)
+    gpu.backwards = True
+    second = minimize(problem, problem.x0, jac=True, maxiter=10)
+    np.testing.assert_array_equal(first.x.get(), second.x.get())
+
+
+def test_a_checkpoint_moves_between_the_device_and_the_host(gpu, tmp_path):
+    device, host = (problems.get("torsion", 100, xp=xp) for xp in ("cupy", "numpy"))
+    minimize(device, device.x0, jac=True, maxiter=3, checkpoint=tmp_path / "run.npz")
+    minimize(host, host.x0, jac=True, maxiter=6, checkpoint=tmp_path / "run.npz")
+    resumed = minimize(device, device.x0, jac=True, maxiter=9, state=tmp_path / "run.npz")
+    straight = minimize(host, host.x0, jac=True, maxiter=9)
+    np.testing.assert_allclose(resumed.x.get(), straight.x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("cause", ["ROCm", "no NVRTC"])
+def test_kernels_that_cannot_be_built_warn_once(gpu, monkeypatch, cause):
+    monkeypatch.setattr(choice, "_failures_reported", set())
+    sys.modules["cupy"].cuda.runtime.is_hip = cause == "ROCm"
+    gpu.build_failure = OSError("no NVRTC")
+    problem = problems.get("torsion", 100, xp="cupy")
+    with pytest.warns(RuntimeWarning, match=cause):
+        minimize(problem, problem.x0, jac=True)
+    result = minimize(problem, problem.x0, jac=True)
+    assert result.success
+    assert result.backend.kernels == "portable"
+    with pytest.raises(RuntimeError, match=cause):
+        minimize(problem, problem.x0, jac=True, kernels="fused")
+
+
+def test_auto_takes_a_gpu_that_works(gpu, capsys):
+    result = minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True, xp="auto")
+    assert result.backend == "cupy on <CUDA Device 0>, fused kernels (a GPU works)"
+    assert main(["info"]) == 0
+    assert "cupy (a GPU works)" in capsys.readouterr().out
+
+
+def test_a_full_gpu_is_an_error_unless_the_choice_was_left_open(gpu):
+    gpu.failure = MemoryError("0 bytes free")
+    with pytest.raises(RuntimeError, match=r"out of memory.*free some"):
+        get_backend("cupy")
+    result = minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True, xp="auto")
+    assert result.backend.library == "numpy"
+    assert "out of memory" in result.backend
+
+
+def test_torch_tensors_are_served_on_torchs_stream(gpu, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"torch's on {device.index}")
+    monkeypatch.setattr(torch, "from_dlpack", lambda array: torch.from_numpy(array._data))
+    bridge = sharing.torch_to_cupy(types.SimpleNamespace(device=torch.device("cuda", 1)))
+    x0 = torch.arange(40.0, dtype=torch.float64)
+    with bridge.scope():
+        kernels = choice.choose_kernels("fused", get_backend("cupy"), bridge.inward(x0)).kernels
+        layer = LocalLayer(lambda x: (x @ x, 2 * x), kernels, bridge, {"x": x0})
+        assert layer.evaluate(0.0, paired=False).f == x0 @ x0
+        layer.advance(Move(0.0, 0.0, (-1.0, 0.0, 0.0, 0.0, 0.0), 0.5))
+        assert layer.evaluate(0.5, paired=False).f == 0
+    assert gpu.places == {(1, "torch's on 1")}
+
+
+def test_selftest_passes(gpu):
+    assert all(check.passed for check in _selftest.run_checks(get_backend("cupy"), (1, 257)))
+
+
+def test_selftest_fails_on_a_wrong_kernel(gpu):
+    gpu.edit_source = lambda source: source.replace("own[DQ] += d * q", "own[DQ] += d * p")
+    assert not next(_selftest.run_checks(get_backend("cupy"), (257,))).passed
+
+
+def run_gpu_benchmark():
+    throughput.run(
+        argparse.Namespace(backend="cupy", dtype="float64", n=[400, 6400], iterations=2, repeats=1)
+    )
+
+
+def test_the_gpu_benchmark_runs(gpu, capsys):
+    run_gpu_benchmark()
+    output = capsys.readouterr().out
+    assert "share of the copy" in output
+    assert "GPU-bound" in output
+    assert of_kind("wait", gpu.events)
