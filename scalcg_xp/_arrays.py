@@ -1,6 +1,7 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -13,6 +14,7 @@ Namespace: TypeAlias = Any
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
 
+@cache
 def library_name(xp: Namespace) -> str:
     """The library behind a module or its compat wrapper: numpy, cupy, torch, jax, ..."""
     return str(xp.__name__).removeprefix("array_api_compat.").partition(".")[0]

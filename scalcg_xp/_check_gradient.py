@@ -65,7 +65,7 @@ def check_gradient(
                 random.choice([-1.0, 1.0], variables.n) * random.uniform(0.5, 1, variables.n)
             )
             claimed, typical = _slope_and_norm(gradient * u, xp)
-            measured, doubt = _measured_slope(objective, flat, u, eps)
+            measured, doubt = _measured_slope(objective, flat, float(f), u, eps)
             size = max(typical, abs(measured), doubt) or 1.0
             comparisons.append((abs(claimed - measured) / size, doubt / size))
     return _verdict(comparisons, eps)
@@ -76,12 +76,15 @@ def _slope_and_norm(terms: Array, xp: Any) -> tuple[float, float]:
     return float(xp.sum(terms)), largest * math.sqrt(xp.sum((terms / largest) ** 2))
 
 
-def _measured_slope(objective: Objective, x: Array, u: Array, eps: float) -> tuple[float, float]:
+def _measured_slope(
+    objective: Objective, x: Array, f: float, u: Array, eps: float
+) -> tuple[float, float]:
     """The slope of f along u, from the width that gives it best, and its uncertainty."""
     ladder = []
     for width in _WIDTHS:
         ahead, behind = (float(objective(x + side * width * u)[0]) for side in (1, -1))
-        rounding = eps * max(abs(ahead), abs(behind)) / width
+        # Both f and the two points are rounded.
+        rounding = eps * (abs(f) + (abs(ahead - f) + abs(behind - f)) / width) / width
         ladder.append(((ahead - behind) / (2 * width), rounding))
     # Truncation falls 64-fold from rung to rung, so two rungs can cancel it.
     candidates = [

@@ -26,11 +26,14 @@ class Checkpointer:
         self._written_at: float | None = None
         self._signalled: BaseException | None = None
         self._torn = False
+        self._hopeless = False  # the path has never worked
 
     def write_if_due(self) -> None:
         if self._written_at is None:
             # At once, so that a bad path fails now and not hours from now.
+            self._hopeless = True
             self._write()
+            self._hopeless = False
             return
         if time.monotonic() - self._written_at >= self._interval:
             self._team.request_checkpoint()
@@ -54,7 +57,7 @@ class Checkpointer:
                 yield
             finally:
                 try:
-                    if self._team.in_step:
+                    if self._team.in_step and not self._hopeless:
                         self._write()
                 except OSError as error:
                     warnings.warn(str(error), RuntimeWarning, stacklevel=2)

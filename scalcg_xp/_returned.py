@@ -37,20 +37,27 @@ def checked_scalar(f: Array) -> Array:
 
 def checked_value(f: Array, variables: Variables) -> Array | float:
     """f as a float, or as a 0-d array on x's device, to be fetched with the other scalars."""
-    if isinstance(f, float):
+    if isinstance(f, (float, np.floating)):
         return float(f)
     f = detached(checked_scalar(f))
-    if is_array(f) and not compat.is_numpy_array(f):
-        refuse_lazy(f)
-        if _is_native(f, variables) and dtype_name(f.dtype) in ("float32", "float64"):
-            return f
-    return float(f)
+    xp = variables.xp
+    if compat.is_numpy_array(f) or not _is_native(f, variables):
+        return float(f)
+    return f if f.dtype in (xp.float32, xp.float64) else float(f)
 
 
 def checked_gradient(g: Array, variables: Variables) -> Array:
     """The gradient as a flat real array in x's precision."""
+    if not (_is_native(g, variables) and g.shape == variables.shape and g.dtype == variables.dtype):
+        g = _converted_gradient(g, variables)
+    return variables.flatten(detached(g))
+
+
+def _converted_gradient(g: Array, variables: Variables) -> Array:
     xp = variables.xp
-    if library_name(xp) == "numpy" and isinstance(g, (np.ndarray, list, tuple, Real, complex)):
+    if library_name(xp) == "numpy" and isinstance(
+        g, (np.ndarray, np.generic, list, tuple, Real, complex)
+    ):
         g = np.asarray(g)
     if not is_array(g) or dtype_name(g.dtype) == "object":
         raise TypeError(f"The gradient must be an array of numbers like x, not {_describe(g)}.")
@@ -66,18 +73,18 @@ def checked_gradient(g: Array, variables: Variables) -> Array:
             f"The gradient has shape {shape}, but x has shape {variables.shape}. "
             "Return it in the shape of x."
         )
-    g = detached(g)
-    if g.dtype != variables.dtype:
-        if "complex" in dtype_name(g.dtype) and not variables.is_complex:
-            raise TypeError("The gradient is complex, but x is real: start from a complex x0.")
-        with np.errstate(all="ignore"):
-            g = xp.astype(g, variables.dtype)
-    return variables.flatten(g)
+    if "complex" in dtype_name(g.dtype) and not variables.is_complex:
+        raise TypeError("The gradient is complex, but x is real: start from a complex x0.")
+    with np.errstate(all="ignore"):
+        return xp.astype(g, variables.dtype, copy=False)
 
 
 def _is_native(array: Array, variables: Variables) -> bool:
+    """Whether this is a plain array of x's library, on x's device."""
     if type(array) is np.ndarray:
         return library_name(variables.xp) == "numpy"
+    if not is_array(array) or isinstance(array, (np.ndarray, np.generic)):
+        return False
     refuse_lazy(array)
     same_library = library_of(array) == library_name(variables.xp)
     # JAX moves data between its devices by itself, and has many spellings of one layout.

@@ -106,7 +106,7 @@ def prepare(
 def refuse_lazy(array: Array) -> None:
     if compat.is_dask_array(array):
         raise TypeError(LAZY_REFUSAL)
-    if library_of(array) == "jax":
+    if type(array).__module__.startswith("jax"):
         import jax
 
         if isinstance(array, jax.core.Tracer):

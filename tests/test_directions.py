@@ -62,8 +62,8 @@ def test_the_angle_test_fires_near_a_right_angle():
     step, *_ = random_step(0)
     across = step.d - (step.d @ step.g) / (step.g @ step.g) * step.g
     tilt = float(np.sqrt((across @ across) / (step.g @ step.g)))
-    assert restarts.angle(step, across - 0.9e-3 * tilt * step.g)
-    assert not restarts.angle(step, across - 1.1e-3 * tilt * step.g)
+    assert restarts.angle(step, lambda: across - 0.9e-3 * tilt * step.g)
+    assert not restarts.angle(step, lambda: across - 1.1e-3 * tilt * step.g)
 
 
 def hager_zhang(g, y, d, **_):

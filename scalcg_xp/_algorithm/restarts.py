@@ -8,18 +8,20 @@ from typing import TypeAlias
 from scalcg_xp._algorithm.span import Vector
 from scalcg_xp._algorithm.step import Step
 
-Restart: TypeAlias = Callable[[Step, Vector], bool]
-"""From the last step and the normal direction that would follow it."""
+Restart: TypeAlias = Callable[[Step, Callable[[], Vector]], bool]
+"""From the last step and, on demand, the normal direction that would follow it."""
 
 
-def powell(k: Step, normal: Vector, threshold: float = 0.2) -> bool:
+def powell(k: Step, normal: Callable[[], Vector], threshold: float = 0.2) -> bool:
     """(14): successive gradients are far from orthogonal."""
-    return abs(k.g @ k.g_old) >= threshold * (k.g @ k.g)
+    gg = k.g @ k.g
+    return abs(gg - k.g @ k.y) >= threshold * gg
 
 
-def angle(k: Step, normal: Vector) -> bool:
+def angle(k: Step, normal: Callable[[], Vector]) -> bool:
     """(15), on the new direction: a good search leaves the old one orthogonal to g."""
-    return normal @ k.g > -1e-3 * math.sqrt(normal @ normal) * math.sqrt(k.g @ k.g)
+    d = normal()
+    return d @ k.g > -1e-3 * math.sqrt(d @ d) * math.sqrt(k.g @ k.g)
 
 
 RESTARTS: dict[str, Restart] = {

@@ -1,5 +1,6 @@
 """Vectors known only as combinations of g, y, d, p and q."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._vectors.protocol import Coefficients, Reading
@@ -20,11 +21,14 @@ class Pair(NamedTuple):
 class Vector:
     """Five coefficients that behave like the long vector; `u @ v` is the inner product."""
 
-    __slots__ = ("_gram", "coefficients")
+    __slots__ = ("_gram", "_products", "coefficients")
 
-    def __init__(self, coefficients: Coefficients, gram: _Gram) -> None:
+    def __init__(
+        self, coefficients: Coefficients, gram: _Gram, products: Sequence[float] | None = None
+    ) -> None:
         self.coefficients = coefficients
         self._gram = gram
+        self._products = products  # with g, y, d, p and q, once needed
 
     def __add__(self, other: "Vector") -> "Vector":
         a, b, c, d, e = self.coefficients
@@ -32,19 +36,23 @@ class Vector:
         return Vector((a + v, b + w, c + x, d + y, e + z), self._gram)
 
     def __sub__(self, other: "Vector") -> "Vector":
-        return self + -1.0 * other
+        a, b, c, d, e = self.coefficients
+        v, w, x, y, z = other.coefficients
+        return Vector((a - v, b - w, c - x, d - y, e - z), self._gram)
 
     def __rmul__(self, k: float) -> "Vector":
         a, b, c, d, e = self.coefficients
         return Vector((k * a, k * b, k * c, k * d, k * e), self._gram)
 
     def __matmul__(self, other: "Vector") -> float:
+        if self._products is None:
+            if other._products is not None:
+                return other @ self
+            v, w, x, y, z = self.coefficients
+            self._products = [a * v + b * w + c * x + d * y + e * z for a, b, c, d, e in self._gram]
+        a, b, c, d, e = self._products
         v, w, x, y, z = other.coefficients
-        total = 0.0
-        for k, (a, b, c, d, e) in zip(self.coefficients, self._gram, strict=False):
-            if k:
-                total += k * (a * v + b * w + c * x + d * y + e * z)
-        return total
+        return a * v + b * w + c * x + d * y + e * z
 
 
 def basis(r: Reading, pair: Pair | None) -> tuple[Vector, Vector, Vector, Vector, Vector]:
@@ -58,9 +66,9 @@ def basis(r: Reading, pair: Pair | None) -> tuple[Vector, Vector, Vector, Vector
         (r.gq, r.yq, r.dq, pq, qq),
     )
     return (
-        Vector((1.0, 0.0, 0.0, 0.0, 0.0), gram),
-        Vector((0.0, 1.0, 0.0, 0.0, 0.0), gram),
-        Vector((0.0, 0.0, 1.0, 0.0, 0.0), gram),
-        Vector((0.0, 0.0, 0.0, 1.0, 0.0), gram),
-        Vector((0.0, 0.0, 0.0, 0.0, 1.0), gram),
+        Vector((1.0, 0.0, 0.0, 0.0, 0.0), gram, gram[0]),
+        Vector((0.0, 1.0, 0.0, 0.0, 0.0), gram, gram[1]),
+        Vector((0.0, 0.0, 1.0, 0.0, 0.0), gram, gram[2]),
+        Vector((0.0, 0.0, 0.0, 1.0, 0.0), gram, gram[3]),
+        Vector((0.0, 0.0, 0.0, 0.0, 1.0), gram, gram[4]),
     )

@@ -1,6 +1,7 @@
 """From a finished step to the next direction: the paper's steps 4-7 and 9-11."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from scalcg_xp._algorithm.first_steps import FIRST_STEPS
@@ -29,9 +30,11 @@ def next_turn(
     """The turn at `end`, which is the `trial` or the point that it slid to."""
     ratio = end.step / trial.step
     g, y, d, p, q = basis(reading, it.pair)
+    if ratio != 1:
+        g, y = g + (ratio - 1) * y, ratio * y
     k = Step(
-        g=g + (ratio - 1) * y,
-        y=ratio * y,
+        g=g,
+        y=y,
         d=d,
         s=end.step * d,
         kept=Kept(it.pair.theta, it.pair.step * p, q) if it.pair else None,
@@ -59,12 +62,9 @@ def _conjugate_turn(method: Method, k: Step, pair: Pair | None) -> Turn | None:
     if not k.y @ k.s > 0:
         return None
     theta = THETAS[method.theta](k)
-    restart = method.keeps_pair and k.kept is None
-    if not restart:
-        direction = method.normal_direction(k, theta)
-        restart = RESTARTS[method.restart](k, direction)
-    if restart:
-        direction = method.restart_direction(k, theta)
+    normal = partial(method.normal_direction, k, theta)
+    restart = (method.keeps_pair and k.kept is None) or RESTARTS[method.restart](k, normal)
+    direction = method.restart_direction(k, theta) if restart else normal()
     rules = FIRST_STEPS[method.first_step]
     first_trial = (rules.at_restart if restart else rules.otherwise)(k, direction)
     if not (-math.inf < direction @ k.g < 0 and 0 < first_trial < math.inf and theta > 0):

@@ -20,7 +20,7 @@ _SCALED, _USE_PAIR, _KEEP_PAIR, _SET_ANCHOR = 1, 2, 4, 8
 # Enough to fill a large GPU. It does not depend on the device, so neither do the sums.
 _MOST_BLOCKS = 1024
 _FIELDS = len(Reading._fields)
-_C_TYPES = {"float32": "float", "float64": "double"}
+_C_TYPES = {4: "float", 8: "double"}  # by size in bytes
 
 OPTIONS = ("--std=c++17",)
 INSTANTIATIONS = tuple(
@@ -63,7 +63,7 @@ class CudaKernels:
         arrays = (self._partials, self.xp.ascontiguousarray(gradient), v.g, v.d, v.p, v.q, v.scale)
         self._sweep("measure", v, _USE_PAIR * paired, (), arrays)
         held: Array = self._partials if isinstance(f, float) else f
-        self._kernels[f"total<{_C_TYPES[held.dtype.name]}>"](
+        self._kernels[f"total<{_C_TYPES[held.dtype.itemsize]}>"](
             (_FIELDS,),
             (_WARP,),
             (np.int32(self._blocks), np.int32(held is f), self._reading, self._partials, held),
@@ -104,5 +104,5 @@ class CudaKernels:
             # The flags keep the kernel away from an absent array's placeholder.
             *(v.x if array is None else array for array in arrays),
         )
-        launch = self._kernels[f"{kernel}<{_C_TYPES[self._dtype.name]}>"]
+        launch = self._kernels[f"{kernel}<{_C_TYPES[self._dtype.itemsize]}>"]
         launch((self._blocks,), (_THREADS,), arguments)

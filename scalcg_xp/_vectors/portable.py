@@ -10,9 +10,10 @@ from scalcg_xp._arrays import Array, Namespace, copied, on_host, to_host
 from scalcg_xp._vectors.kernels import Vectors
 from scalcg_xp._vectors.protocol import MAXIMA, Move, Reading
 
-# Elements per block. NumPy's fit a core's cache; torch needs larger ones to repay its calls.
-_NUMPY_BLOCK = 1 << 14
+# Elements per block. NumPy's stay in cache; torch needs larger ones to repay its calls.
+_NUMPY_BLOCK = 1 << 15
 _TORCH_BLOCK = 1 << 17
+_SHORT = 2000
 
 # The factors of a reading's sums, as positions in (old gradient, g, y, d, p, q).
 _UNPAIRED = ((0, 3), (1, 1), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3))
@@ -24,7 +25,7 @@ _SQUARES_UNDERFLOW_BELOW = 1e-12
 class PortableKernels:
     """Long arrays in host memory are updated in blocks, so temporaries stay in cache.
 
-    Any other array is one block, and is replaced instead of written to.
+    Any other array is one block, and may be immutable: `+=` then rebinds the name.
     """
 
     def __init__(self, xp: Namespace, like: Array) -> None:
@@ -37,6 +38,7 @@ class PortableKernels:
         self._single = like.dtype == xp.float32
         self._empty = n == 0
         self._scalars_on_host = bool(compat.is_numpy_array(like))
+        self._short = self._scalars_on_host and n <= _SHORT
 
     def trial(self, v: Vectors, step: float) -> Array:
         point = self._room(v.x)
@@ -49,31 +51,47 @@ class PortableKernels:
         if self._empty:
             return Reading(0.0, 0.0, float(f), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         with np.errstate(all="ignore"):
-            r = self._measure(v, f, gradient, paired, normalize=False)
+            if self._short:
+                r = self._measure_short(v, float(f), gradient, paired)
+            else:
+                r = self._measure_blocks(v, f, gradient, paired, normalize=False)
             if self._single and 0 < r.scaled_gmax < math.inf:
                 overflowed = not math.isfinite(sum(r[MAXIMA + 1 :]))
                 if overflowed or r.scaled_gmax < _SQUARES_UNDERFLOW_BELOW:
-                    return self._measure(v, r.f, gradient, paired, normalize=True)
+                    return self._measure_blocks(v, r.f, gradient, paired, normalize=True)
         return r
 
-    def _measure(
+    def _measure_short(self, v: Vectors, f: float, gradient: Array, paired: bool) -> Reading:
+        """Calls cost more than arithmetic here, so one matrix product takes all the sums."""
+        maxima, parts = self._factors(v, gradient, None, paired)
+        rows = np.array(parts)
+        gram = (rows[:4] @ rows.T).tolist()
+        products = [gram[i][j] for i, j in (_PAIRED if paired else _UNPAIRED)]
+        return Reading(float(maxima[0]), float(maxima[1]), f, *products)
+
+    def _measure_blocks(
         self, v: Vectors, f: Array | float, gradient: Array, paired: bool, normalize: bool
     ) -> Reading:
         """`normalize` keeps float32 products in range, at the price of more passes."""
-        factors = _PAIRED if paired else _UNPAIRED
+        xp, factors = self.xp, _PAIRED if paired else _UNPAIRED
         scalars = []
         for block in self._blocks:
-            scalars += self._block_scalars(v, gradient, block, paired, normalize)
+            maxima, parts = self._factors(v, gradient, block, paired)
+            sizes = []
+            if normalize:
+                sizes = [xp.max(xp.abs(part)) + 1e-37 for part in parts]
+                parts = [part / size for part, size in zip(parts, sizes, strict=True)]
+            scalars += [*maxima, *(parts[i] @ parts[j] for i, j in factors), *sizes]
         f, table = self._fetch(f, scalars)
         sums = table[:, MAXIMA : MAXIMA + len(factors)]
         if normalize:
-            sizes = table[:, MAXIMA + len(factors) :]
-            sums = sums * sizes[:, np.array(factors)].prod(axis=2)
+            sums = sums * table[:, MAXIMA + len(factors) :][:, np.array(factors)].prod(axis=2)
         return Reading(*table[:, :MAXIMA].max(axis=0).tolist(), f, *sums.sum(axis=0).tolist())
 
-    def _block_scalars(
-        self, v: Vectors, gradient: Array, block: slice | None, paired: bool, normalize: bool
-    ) -> list[Array]:
+    def _factors(
+        self, v: Vectors, gradient: Array, block: slice | None, paired: bool
+    ) -> tuple[list[Array], list[Array]]:
+        """A block's two maxima, and its vectors in the order that `_PAIRED` counts them."""
         xp = self.xp
         old, g = _cut(v.g, block), _cut(gradient, block)
         gmax = scaled_gmax = xp.max(xp.abs(g))
@@ -82,15 +100,8 @@ class PortableKernels:
             scale = _cut(v.scale, block)
             old, g, y = scale * old, scale * g, scale * y
             scaled_gmax = xp.max(xp.abs(g))
-        parts = [old, g, y, _cut(v.d, block)]
-        if paired:
-            parts += [_cut(v.p, block), _cut(v.q, block)]
-        sizes = []
-        if normalize:
-            sizes = [xp.max(xp.abs(part)) + 1e-37 for part in parts]
-            parts = [part / size for part, size in zip(parts, sizes, strict=True)]
-        products = [parts[i] @ parts[j] for i, j in (_PAIRED if paired else _UNPAIRED)]
-        return [gmax, scaled_gmax, *products, *sizes]
+        pair = [_cut(v.p, block), _cut(v.q, block)] if paired else []
+        return [gmax, scaled_gmax], [old, g, y, _cut(v.d, block), *pair]
 
     def _fetch(self, f: Array | float, scalars: list[Array]) -> tuple[float, Array]:
         """f, and a table on the host with one row for each block."""
@@ -110,7 +121,7 @@ class PortableKernels:
             for block in self._blocks:
                 if move.anchor_step is not None:
                     v.anchor = _put(v.anchor, block, _along(v, block, move.anchor_step))
-                v.x = _put(v.x, block, _along(v, block, move.step))
+                v.x = _add(v.x, block, _stride(v, block, move.step))
                 self._turn(v, _cut(gradient, block), block, move)
                 point = _put(point, block, _along(v, block, move.next_step))
         return point
@@ -118,24 +129,32 @@ class PortableKernels:
     def _turn(self, v: Vectors, g: Array, block: slice | None, move: Move) -> None:
         y = g - _cut(v.g, block)
         if move.slide:
-            slid = move.slide * y
-            slid += g
-            v.g = _put(v.g, block, slid)
+            v.g = _add(v.g, block, (1 + move.slide) * y)
         else:
-            v.g = _put(v.g, block, copied(self.xp, g) if block is None else g)
+            v.g = _put(v.g, block, self._own(g, block))
         if v.scale is not None:
             scale = _cut(v.scale, block)
             g, y = scale * g, scale * y
-        of_g, of_y, *of_own = move.direction
-        d = of_g * g
+        of_g, of_y, of_d, of_p, of_q = move.direction
+        turned = of_g * g
         if of_y:
-            d += of_y * y
-        for coefficient, vector in zip(of_own, (v.d, v.p, v.q), strict=True):
-            if coefficient:
-                d += coefficient * _cut(vector, block)
+            turned += of_y * y
+        if of_p or of_q:
+            turned += of_p * _cut(v.p, block)
+            turned += of_q * _cut(v.q, block)
+        d = _cut(v.d, block)
         if move.keep_pair:
-            v.p, v.q = _put(v.p, block, _cut(v.d, block)), _put(v.q, block, y)
-        v.d = _put(v.d, block, d)
+            v.p, v.q = _put(v.p, block, self._own(d, block)), _put(v.q, block, y)
+        if of_d:
+            d *= of_d
+            d += turned
+            v.d = d if block is None else v.d
+        else:  # the old d may hold an inf
+            v.d = _put(v.d, block, turned)
+
+    def _own(self, values: Array, block: slice | None) -> Array:
+        """Values that are safe to `_put`, which copies a block but adopts a whole array."""
+        return copied(self.xp, values) if block is None else values
 
     def _room(self, like: Array) -> Array | None:
         return None if self._blocks[0] is None else self.xp.empty_like(like)
@@ -155,9 +174,18 @@ def _put(vector: Array, block: slice | None, values: Array) -> Array:
     return vector
 
 
-def _along(v: Vectors, block: slice | None, step: float) -> Array:
-    point = step * _cut(v.d, block)
+def _add(vector: Array, block: slice | None, values: Array) -> Array:
+    part = _cut(vector, block)
+    part += values
+    return part if block is None else vector
+
+
+def _stride(v: Vectors, block: slice | None, step: float) -> Array:
+    stride = step * _cut(v.d, block)
     if v.scale is not None:
-        point *= _cut(v.scale, block)
-    point += _cut(v.x, block)
-    return point
+        stride *= _cut(v.scale, block)
+    return stride
+
+
+def _along(v: Vectors, block: slice | None, step: float) -> Array:
+    return _add(_stride(v, block, step), None, _cut(v.x, block))

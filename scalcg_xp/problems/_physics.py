@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from scalcg_xp._arrays import Array
-from scalcg_xp.problems._problem import Function, Site
+from scalcg_xp.problems._problem import Function, Site, add_at, subtract_at
 
 _TEMPERATURE = 7.0
 _ELECTRON_MASS = 9.11e-28
-_PAIRS_PER_BLOCK = 1 << 16
+_PAIRS_PER_BLOCK = 1 << 15
 
 
 def _superconductor(critical: float, field: float, depth: float) -> tuple[float, float]:
@@ -53,23 +53,31 @@ def lennard_jones(site: Site) -> tuple[Function, Array]:
     """A cluster of n / 3 atoms, a few rows of the table of pairs at a time."""
     site.require(at_least=6, multiple_of=3)
     xp, atoms = site.xp, site.n // 3
-    rows = max(1, _PAIRS_PER_BLOCK // atoms)
     number = xp.arange(atoms, device=site.device)
     far = site.constant(math.inf)
 
     def function(x: Array) -> tuple[Array, Array]:
         axes = [xp.asarray(x[axis::3], copy=True) for axis in range(3)]
-        energies, forces = [], []
-        for start in range(0, atoms, rows):
-            block = slice(start, min(start + rows, atoms))
-            gaps = [axis[block, None] - axis for axis in axes]
-            squared = gaps[0] * gaps[0] + gaps[1] * gaps[1] + gaps[2] * gaps[2]
-            inverse2 = 1 / xp.where(number[block, None] == number, far, squared)
-            inverse6 = inverse2 * inverse2 * inverse2
-            energies.append(xp.sum(inverse6 * (inverse6 - 2)))
-            inverse2 *= inverse6 * (1 - inverse6)
-            forces.append(xp.stack([xp.sum(inverse2 * gap, axis=1) for gap in gaps], axis=1))
-        return xp.sum(xp.stack(energies)) / 2, 12 * xp.reshape(xp.concat(forces), (-1,))
+        forces = [xp.zeros_like(axis) for axis in axes]
+        f, start = 0.0, 0
+        while start < atoms:
+            stop = min(atoms, start + max(1, _PAIRS_PER_BLOCK // (atoms - start)))
+            rows, columns = slice(start, stop), slice(start, atoms)
+            gaps = [axis[rows, None] - axis[columns] for axis in axes]
+            squared = gaps[0] * gaps[0]
+            squared += gaps[1] * gaps[1]
+            squared += gaps[2] * gaps[2]
+            weight = 1 / xp.where(number[rows, None] < number[columns], squared, far)
+            inverse6 = weight * weight * weight
+            f = f + xp.sum(inverse6 * (inverse6 - 2))
+            weight *= inverse6
+            weight *= 1 - inverse6
+            for k, pull in enumerate(gaps):
+                pull *= weight
+                forces[k] = add_at(forces[k], rows, xp.sum(pull, axis=1))
+                forces[k] = subtract_at(forces[k], columns, xp.sum(pull, axis=0))
+            start = stop
+        return f, 12 * xp.reshape(xp.stack(forces, axis=1), (-1,))
 
     side, k = int((atoms + 0.5) ** (1 / 3)), np.arange(atoms)
     lattice = np.stack([k % side, k // side % side, k // side**2], axis=1)

@@ -1,0 +1,93 @@
+"""The benchmarks run, and count fairly. Their timings are never asserted."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from gpu_bench import plots, solvers
+from gpu_bench.meter import Meter
+from gpu_bench.runs import attempt
+from gpu_bench.solve import torsion_minimum
+from gpu_bench.throughput import own_seconds
+from scalcg_xp import problems
+from tests.objectives import Logged, run_python
+
+ON_NUMPY = [solvers.ours(), solvers.SCIPY_CG, solvers.LBFGSB, solvers.CG_DESCENT]
+
+
+def bench(command, *more):
+    return run_python("-m", "gpu_bench", *command.split(), *more).stdout
+
+
+@pytest.mark.parametrize("solver", ON_NUMPY, ids=lambda solver: solver.name)
+def test_every_call_counts_and_the_budget_holds(solver):
+    problem = problems.get("torsion", 400)
+    objective = Logged(problem)
+    outcome = attempt(solver, objective, problem.x0, 1e-6, 5000)
+    assert outcome.solved
+    assert outcome.nit < outcome.nfev == len(objective.calls) - 1  # one more judges the result
+    cut_short = attempt(solver, problem, problem.x0, 1e-6, 10)
+    assert (cut_short.solved, cut_short.nfev) == (False, 10)
+
+
+@pytest.mark.parametrize("solver", ON_NUMPY, ids=lambda solver: solver.name)
+def test_own_time_leaves_the_objective_out(solver):
+    problem, calls = problems.get("torsion", 2500), []
+
+    def objective(x):
+        calls.append(None)
+        return problem(x)
+
+    # On this clock, only the objective takes time.
+    assert own_seconds(solver, objective, problem.x0, 5, lambda: len(calls)) == 0
+    assert own_seconds(solver, objective, problem.x0, 5, itertools.count().__next__) > 0
+
+
+def test_the_meter_stops_a_solver_at_the_target():
+    problem = problems.get("torsion", 400)
+    objective = Logged(problem)
+    meter = Meter(objective, target=-0.43)
+    assert solvers.LBFGSB.run(meter, problem.x0, 0.0) is None
+    assert [f <= -0.43 for _, f, _ in objective.calls] == [False] * (meter.calls - 1) + [True]
+
+
+def test_the_exact_minimum_of_torsion():
+    minima = [torsion_minimum(side) for side in (10, 100, 200)]
+    assert minima == pytest.approx([-0.4277449739, -0.4391632059, -0.4392678211], abs=1e-10)
+
+
+def test_a_profile_counts_failures_as_failures():
+    costs = {"a": [1, 4, math.inf, math.inf], "b": [2, 1, 7, math.inf]}
+    shares = plots.profile(costs, np.array([1, 2, 1e9]))
+    np.testing.assert_array_equal(list(shares.values()), [[0.25, 0.25, 0.5], [0.5, 0.75, 0.75]])
+
+
+@pytest.mark.parametrize(
+    ("backend", "peer"), [("numpy", "CG_DESCENT"), ("torch", "torch LBFGS"), ("jax", "optax")]
+)
+def test_throughput_and_solve(backend, peer, tmp_path):
+    for output in (
+        bench(f"throughput --backend {backend} --n 2500 --iterations 2 --repeats 1"),
+        bench(f"solve --backend {backend} --n 400 --plot", tmp_path / "solve.png"),
+    ):
+        row = next(line for line in output.splitlines() if line.startswith(f"| {peer}"))
+        assert math.isfinite(float(row.split("|")[2]))
+
+
+def test_evaluations_memory_and_scaling():
+    assert "1.000 (4/4)" in bench("evaluations --quick")
+    assert "no sliding" in bench("evaluations --quick --ablation")
+    assert "| portable | 1e+04" in bench("memory --n 1e4 --iterations 5")
+    assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
+
+
+def test_paper_is_resumable(tmp_path):
+    assert "Tables 11-16" in bench("paper --quick --out", tmp_path)
+    assert (tmp_path / "profile-today.png").exists()
+    lines = (tmp_path / "runs.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "runs.csv").write_text("".join(lines[:-3]) + lines[-3][:20])
+    assert f"{len(lines) - 4} of {len(lines) - 1} runs" in bench("paper --quick --out", tmp_path)
+    again = (tmp_path / "runs.csv").read_text().splitlines(keepends=True)
+    assert (again[:-3], len(again)) == (lines[:-3], len(lines))

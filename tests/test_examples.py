@@ -1,0 +1,62 @@
+"""The examples and the documents' snippets, run as a user would run them."""
+
+import re
+
+import pytest
+
+from scalcg_xp import Status
+from tests.objectives import ROOT, run_python
+
+DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def numbers_from(example, pattern, folder):
+    output = run_python(ROOT / "examples" / f"{example}.py", cwd=folder).stdout
+    assert "Converged" in output
+    return [float(number) for number in re.findall(pattern, output)]
+
+
+def test_gpu_workflow(tmp_path):
+    before, after = numbers_from("gpu_workflow", r"([\d.]+) (?:before|after)", tmp_path)
+    assert after < before / 4
+
+
+def test_logistic_regression(tmp_path):
+    ours, theirs = numbers_from("logistic_regression", r"loss ([\d.]+)", tmp_path)
+    assert ours == pytest.approx(theirs, abs=2e-7)
+
+
+def test_denoising(tmp_path):
+    noisy, denoised = numbers_from("denoising", r"PSNR ([\d.]+)", tmp_path)
+    assert denoised > noisy + 5
+    assert (tmp_path / "denoising.png").exists()
+
+
+def test_torch_model(tmp_path):
+    (error,) = numbers_from("torch_model", r"squared error ([\d.]+)", tmp_path)
+    assert error < 2e-3
+
+
+def test_resuming():
+    assert "same x as in one go: True" in run_python(ROOT / "examples" / "resuming.py").stdout
+
+
+def snippets(document):
+    return re.findall(r"```python\n(.*?)```", document.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("document", list(filter(snippets, DOCUMENTS)), ids=lambda path: path.name)
+def test_snippets_run(document, tmp_path):
+    check = "assert res.success, res\n"
+    assert run_python("-c", "".join(snippets(document)) + check, cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
+def test_links_lead_somewhere(document):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", document.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (document.parent / target).exists()] == []
+
+
+def test_every_status_is_documented():
+    rows = re.findall(r"^\| (\d+) \| `(\w+)`", (ROOT / "docs" / "status.md").read_text(), re.M)
+    assert rows == [(str(status.value), status.name) for status in Status]

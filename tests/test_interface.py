@@ -1,0 +1,154 @@
+import ast
+import graphlib
+import inspect
+import pickle
+import time
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scalcg_xp
+from scalcg_xp import Status, minimize, plot_history
+from scalcg_xp._settings import Settings
+from tests.objectives import Logged, cosh_sum, quadratic
+
+ZEROS = np.zeros(5)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "kind", "message"),
+    [
+        ({"method": "scalgc"}, ValueError, "Did you mean 'scalcg'"),
+        ({"theta": "spectrl"}, ValueError, "Did you mean 'spectral'"),
+        ({"restart": 3}, ValueError, "Choose from: powell"),
+        ({"line_search": "armijo"}, ValueError, "Choose from: wolfe"),
+        ({"first_step": 1.0}, ValueError, "Choose from: same-length"),
+        ({"kernels": "cuda"}, ValueError, "Choose from: auto, portable, fused"),
+        ({"xp": "numpi"}, ValueError, "Did you mean 'numpy'"),
+        ({"xp": 3}, TypeError, "array module"),
+        ({"dtype": "float16"}, TypeError, "pass dtype='float32'"),
+        ({"dtype": int}, TypeError, "pass dtype='float32'"),
+        ({"c1": 0.5, "c2": 0.1}, ValueError, "c1 <= c2"),
+        ({"gtol": -1}, ValueError, "gtol must be zero or more"),
+        ({"ftol": np.nan}, ValueError, "ftol must be zero or more"),
+        ({"gtol": "1e-6"}, TypeError, "gtol must be a number"),
+        ({"maxiter": 2.5}, ValueError, "whole number"),
+        ({"maxfev": 0}, ValueError, "1 or more"),
+        ({"max_iter": 5}, TypeError, "Did you mean 'maxiter'"),
+        ({"disp": True}, TypeError, "options="),
+        ({"options": {"gtoll": 1}}, ValueError, "Did you mean 'gtol'"),
+        ({"options": {"maxfun": 5}, "maxfev": 6}, ValueError, "given twice"),
+        ({"options": 5}, TypeError, "must be a dict"),
+        ({"callback": 5}, TypeError, "callback must be a function"),
+        ({"jac": ZEROS}, TypeError, "jac must be True"),
+        ({"fun": 5}, TypeError, "fun must be a function"),
+        ({"comm": 5}, TypeError, "mpi4py communicator"),
+        ({"x_scale": [1, 2]}, ValueError, r"shape \(2,\).*\(5,\)"),
+        ({"x_scale": 0}, ValueError, "positive and finite"),
+        ({"x0": [1, np.nan]}, ValueError, "x0 holds NaN"),
+        ({"x0": [1e300], "dtype": "float32"}, ValueError, "as float32"),
+        ({"x0": [[1], [2, 3]]}, TypeError, "rectangular"),
+        ({"x0": "abc"}, TypeError, "array of numbers"),
+        ({"x0": None}, TypeError, "array of numbers"),
+        ({"x0": [1j], "dtype": "float64"}, TypeError, "x0 is complex"),
+    ],
+)
+def test_bad_input_is_named_before_any_evaluation(keywords, kind, message):
+    with pytest.raises(kind, match=message):
+        minimize(**{"fun": lambda x: pytest.fail("it was called"), "x0": ZEROS} | keywords)
+
+
+def test_the_result():
+    result = minimize(quadratic, ZEROS, jac=True)
+    assert set(result) == {
+        *("x", "fun", "jac", "nit", "nfev", "njev", "nrestart", "status", "success", "message"),
+        *("backend", "history", "state"),
+    }
+    assert "status: CONVERGED (0)" in repr(result)
+    assert "backend: numpy on cpu, portable kernels" in repr(result)
+    assert result.get("hess_inv") is None
+    copy = pickle.loads(pickle.dumps(result))
+    assert (copy.fun, copy.backend.kernels, copy.state.nit) == (result.fun, "portable", result.nit)
+
+
+def test_maxtime(solve):
+    def slow(x):
+        time.sleep(0.02)
+        return cosh_sum(x)
+
+    objective = Logged(slow)
+    result = solve(objective, ZEROS + 2, maxtime=0.05)
+    assert result.status is Status.MAXTIME
+    assert result.nfev <= 5
+    objective.assert_honest(result)
+
+
+def test_history_progress_and_plot(solve, capsys, tmp_path):
+    result = solve(cosh_sum, ZEROS + 2, history=True, progress=True)
+    history = result.history
+    assert "max|g|" in capsys.readouterr().err
+    assert history["nit"].tolist() == list(range(result.nit + 1))
+    assert history["fun"][[0, -1]].tolist() == [cosh_sum(ZEROS + 2)[0], result.fun]
+    assert history["gmax"][-1] == np.abs(result.jac).max()
+    figure = plot_history(result, tmp_path / "run.png")
+    np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), history["gmax"])
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_plotting_needs_a_history():
+    with pytest.raises(ValueError, match="history=True"):
+        plot_history(minimize(quadratic, ZEROS, jac=True))
+    at_the_minimum = minimize(quadratic, ZEROS + 1, jac=True, history=True)
+    assert len(plot_history(at_the_minimum).axes) == 2
+
+
+def test_the_public_names():
+    public = {name for name in vars(scalcg_xp) if not name.startswith("_")}
+    assert public == set(scalcg_xp.__all__)
+    assert public == {
+        *("minimize", "get_backend", "problems", "check_gradient", "scipy_method"),
+        *("State", "Status", "plot_history"),
+    }
+
+
+def test_the_signature_and_the_settings_have_the_same_defaults():
+    parameters = inspect.signature(minimize).parameters
+    defaults = {field.name: field.default for field in fields(Settings)}
+    assert set(defaults) - set(parameters) == {"disp", "norm", "return_all"}
+    assert all(
+        parameters[name].default == defaults[name] for name in set(defaults) & set(parameters)
+    )
+
+
+def test_imports_point_one_way():
+    root, imports = Path(scalcg_xp.__file__).parent, {}
+    modules = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in root.rglob("*.py")
+    }
+    for module, path in modules.items():
+        imports[module] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imports[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[module] |= {name if name in modules else node.module for name in names}
+    graphlib.TopologicalSorter(imports).prepare()  # raises on a cycle
+
+    def reach_of(package):
+        inside = f"scalcg_xp.{package}"
+        used = set().union(
+            *(names for module, names in imports.items() if module.startswith(inside))
+        )
+        ours = {name for name in used if name.startswith(("scalcg_xp", "numpy", "array_api"))}
+        return {name.removeprefix("scalcg_xp.") for name in ours if not name.startswith(inside)}
+
+    libraries = {"numpy", "numpy.typing", "array_api_compat"}
+    assert reach_of("_algorithm") == {"_status", "_vectors.protocol"}
+    assert reach_of("_vectors") - libraries == {"_arrays", "_errors"}
+    assert reach_of("problems") - libraries == {"_arrays", "_backend", "_errors"}
