@@ -30,7 +30,8 @@ def cuda_clock() -> Callable[[], float]:
     """Seconds on the device's own clock, by CUDA events on the current stream."""
     import cupy
 
-    latest, seconds = cupy.cuda.Event(), 0.0
+    latest = cupy.cuda.Event()
+    seconds = 0.0
     latest.record()
 
     def clock() -> float:

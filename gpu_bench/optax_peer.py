@@ -27,9 +27,11 @@ class OptaxLbfgs:
             update, state = optimizer.update(g, state, x, value=f, grad=g, value_fn=value)
             return optax.apply_updates(x, update), state
 
-        self._start = lambda: jax.tree.map(
-            lambda a: a.astype(a.dtype).copy(), (x0, optimizer.init(x0))
-        )
+        def start() -> Any:
+            # Own buffers for the step to consume, in the types that it will return.
+            return jax.tree.map(lambda a: a.astype(a.dtype).copy(), (x0, optimizer.init(x0)))
+
+        self._start = start
         self._step = jax.jit(step, donate_argnums=(0, 1))
         self._read = optax.tree.get
         warming = self.iterations()

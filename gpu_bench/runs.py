@@ -14,7 +14,7 @@ class Outcome(NamedTuple):
     solved: bool
     nit: int
     nfev: int
-    seconds: float
+    seconds: float  # of CPU time, as in the paper
     f: float  # NaN if the budget ran out
     gmax: float
 
@@ -28,9 +28,9 @@ def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: 
         nit += 1
 
     with warnings.catch_warnings(action="ignore"):
-        started = time.perf_counter()
+        started = time.process_time()
         x = solver.run(meter, x0, gtol, tick)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
     f, g = (np.nan, np.nan) if x is None else objective(x)
     gmax = float(np.abs(g).max())
     return Outcome(gmax <= gtol, nit, meter.calls, seconds, float(f), gmax)

@@ -6,6 +6,10 @@ from scalcg_xp._algorithm.loop import Ending
 from scalcg_xp._status import Status
 
 _RESUME = "To go on, raise it and pass state=res.state."
+INACCURATE_DIFFERENCES = (
+    "Stalled: finite differences are too inaccurate here to show the way down. Supply the "
+    "gradient with jac=, give the variables' sizes with x_scale=, or loosen gtol."
+)
 
 
 def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:

@@ -55,9 +55,8 @@ def checked_gradient(g: Array, variables: Variables) -> Array:
 
 def _converted_gradient(g: Array, variables: Variables) -> Array:
     xp = variables.xp
-    if library_name(xp) == "numpy" and isinstance(
-        g, (np.ndarray, np.generic, list, tuple, Real, complex)
-    ):
+    foreign = is_array(g) and not isinstance(g, (np.ndarray, np.generic))
+    if library_name(xp) == "numpy" and not foreign and np.asarray(g).dtype.kind in "biufc":
         g = np.asarray(g)
     if not is_array(g) or dtype_name(g.dtype) == "object":
         raise TypeError(f"The gradient must be an array of numbers like x, not {_describe(g)}.")
@@ -65,7 +64,7 @@ def _converted_gradient(g: Array, variables: Variables) -> Array:
         raise TypeError(
             f"The gradient is a {library_of(g)} array on {compat.device(g)}, but x is a "
             f"{library_name(xp)} array on {variables.device}. Compute it with the library and "
-            "on the device of x."
+            "on the device of x, or move x with xp= and device=."
         )
     shape = tuple(g.shape)
     if shape != variables.shape and not math.prod(shape) == math.prod(variables.shape) == 1:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from scalcg_xp._agreement import require_same_iteration, require_same_terms
 from scalcg_xp._algorithm.iterate import Iterate
 from scalcg_xp._algorithm.line import Precision
 from scalcg_xp._algorithm.loop import Descent, Ending
 from scalcg_xp._algorithm.stopping import Stopping
 from scalcg_xp._arrays import Array, device_scope, library_name
 from scalcg_xp._checkpointing import Checkpointer
-from scalcg_xp._messages import describe, describe_unresolved
+from scalcg_xp._messages import INACCURATE_DIFFERENCES, describe, describe_unresolved
 from scalcg_xp._objective import Objective
 from scalcg_xp._result import Backend, Result
 from scalcg_xp._resuming import check_budget, own_file, sample_of, state_to_resume
@@ -80,7 +81,7 @@ class Run:
         )
         if state:
             self._objective.nfev, self._objective.njev = state.nfev, state._header.njev
-            self._resumed = copy.copy(state._header.iterate)
+            self._resumed = state._header
         check_budget(self._objective, state)
         if state is None:
             return {"x": x0}
@@ -88,61 +89,42 @@ class Run:
             return {name: variables.real(vector) for name, vector in state._vectors.items()}
 
     def execute(self) -> Result:
-        stopping = self._agree()
-        layer, team, supervisor = self._layer, self._team, self._supervisor
+        team, supervisor, stopping = self._team, self._supervisor, self._agree()
         limits = np.finfo(self._variables.precision)
         precision = Precision(float(limits.eps), float(limits.max))
-        descent = Descent(self._method, stopping, team.share(layer), supervisor, precision)
+        descent = Descent(self._method, stopping, team.share(self._layer), supervisor, precision)
         with ExitStack() as protection:
             if self._file:
                 every = self._settings.checkpoint_every
-                supervisor.checkpointer = Checkpointer(self._file, every, team, self._capture)
-                protection.enter_context(
-                    supervisor.checkpointer.protecting(lambda: self._objective.running)
+                writer = supervisor.checkpointer = Checkpointer(
+                    self._file, every, team, self._capture
                 )
-            ending = descent.resume(self._resumed) if self._resumed else descent.start()
-        with team.together():
-            result = self._result(ending, descent.it, stopping)
-        if self._settings.disp and team.rank == 0:
-            print(result.message)
-            print(f"f = {result.fun:.10g} after {result.nit} iterations, {result.nfev} evaluations")
-        return result
+                protection.enter_context(writer.protecting(lambda: self._objective.running))
+            if self._resumed:
+                supervisor.it = copy.copy(self._resumed.iterate)
+            ending = descent.resume(supervisor.it) if supervisor.it else descent.start()
+            with team.together():
+                return self._result(ending, descent.it, stopping)
 
     def _agree(self) -> Stopping:
-        """Ranks that differ in anything that steers the run would part ways, and hang."""
-        settings, it, team = self._settings, self._resumed, self._team
+        settings, team = self._settings, self._team
         total_n = sum(team.gather(self._variables.n))
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         stopping = settings.stopping(self._method, self._variables, total_n)
         terms = {
-            "the method or its options": (self._method_name, self._method),
+            "the method or its options": self._method,
             "the dtype": self._variables.precision,
             "the tolerances or limits": (stopping, settings.maxfev),
             "whether they write a checkpoint": self._file is not None,
         }
-        positions = team.gather((terms, it and (it.nit, self._objective.nfev, it.f)))
-        for rank, (their_terms, _) in enumerate(positions):
-            for subject in (key for key in terms if their_terms[key] != positions[0][0][key]):
-                raise ValueError(f"rank {rank} and rank 0 differ in {subject}: pass all the same.")
-        if len({position for _, position in positions}) > 1:
-            found = ", ".join(
-                f"rank {rank} " + (f"at iteration {position[0]}" if position else "missing")
-                for rank, (_, position) in enumerate(positions)
-            )
-            raise ValueError(
-                f"The checkpoints are not from one iteration of one run ({found}). They were "
-                "left as they are: restore a matching set, or delete them all."
-            )
+        require_same_terms(team, terms)
+        require_same_iteration(team, self._resumed)
         return stopping
 
     def _capture(self) -> State | None:
         """The state, on the layer's own arrays."""
-        it, objective, variables = (
-            self._supervisor.it or self._resumed,
-            self._objective,
-            self._variables,
-        )
+        it, objective, variables = self._supervisor.it, self._objective, self._variables
         if it is None or not self._layer.intact:
             return None
         header = Header(
@@ -157,11 +139,13 @@ class Run:
         return State(header, {name: self._layer.borrow(name) for name in header.vector_names()})
 
     def _result(self, ending: Ending, it: Iterate, stopping: Stopping) -> Result:
-        objective, variables = self._objective, self._variables
+        objective, variables, history = self._objective, self._variables, self._supervisor.history
         status, tolerance = ending.status, stopping.tolerance(it)
         message = describe(ending, tolerance, variables.precision, it.nit)
         if status is Status.CONVERGED and objective.resolution > tolerance:
             status, message = Status.STALLED, describe_unresolved(objective.resolution, tolerance)
+        elif status is Status.BAD_GRADIENT and objective.calls_per_evaluation > 1:
+            status, message = Status.STALLED, INACCURATE_DIFFERENCES
         x, gradient = self._layer.solution(ending.at_trial)
         result = Result(
             message=message + self._team.blame(status),
@@ -175,9 +159,11 @@ class Run:
             njev=objective.njev,
             nrestart=it.nrestart,
             backend=self._backend,
-            history=self._supervisor.history and self._supervisor.history.columns(),
+            history=history.columns() if history else None,
             state=self._capture(),
         )
         if self._settings.return_all:
             vars(result)["allvecs"] = self._supervisor.points
+        if self._settings.disp and self._team.rank == 0:
+            print(f"{message}\nf = {ending.f:.10g}, {it.nit} iterations, {result.nfev} evaluations")
         return result

@@ -29,7 +29,7 @@ def build_settings(
     for spelling, value in (options or {}).items():
         if spelling not in OPTION_NAMES:
             raise ValueError(unknown_name("option", spelling, OPTION_NAMES))
-        name = _ALIASES.get(spelling, spelling)
+        name = _ALIASES.get(spelling, str(spelling))
         if name in _WITHOUT_EFFECT or _is_default(name, value):
             continue
         if name in given:

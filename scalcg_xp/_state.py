@@ -80,4 +80,5 @@ def _parse_header(record: dict[str, Any]) -> Header:
     scalars = {field.name: record["iterate"][field.name] for field in fields(Iterate)}
     scalars["pair"] = scalars["pair"] and Pair(*scalars["pair"])
     values = {field.name: record[field.name] for field in fields(Header)}
-    return Header(**values | {"shape": tuple(record["shape"]), "iterate": Iterate(**scalars)})
+    values.update(shape=tuple(record["shape"]), iterate=Iterate(**scalars))
+    return Header(**values)

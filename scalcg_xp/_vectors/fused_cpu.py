@@ -34,7 +34,7 @@ class CpuKernels:
         self._crew.run(lambda row, chunk: numba_loops.measure(table[row], *_cut(arrays, chunk)))
         with np.errstate(all="ignore"):
             maxima = table[:, :MAXIMA].max(axis=0, initial=0.0).tolist()
-            return Reading(*maxima, float(f), *table[:, MAXIMA + 1 :].sum(axis=0).tolist())
+            return Reading.of(maxima, float(f), table[:, MAXIMA + 1 :].sum(axis=0).tolist())
 
     def advance(self, v: Vectors, gradient: Array, move: Move) -> Array:
         point = self._unshared()

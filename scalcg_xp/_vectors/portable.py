@@ -49,7 +49,7 @@ class PortableKernels:
 
     def measure(self, v: Vectors, f: Array | float, gradient: Array, paired: bool) -> Reading:
         if self._empty:
-            return Reading(0.0, 0.0, float(f), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+            return Reading.of([0.0] * MAXIMA, float(f), [0.0] * len(_UNPAIRED))
         with np.errstate(all="ignore"):
             if self._short:
                 r = self._measure_short(v, float(f), gradient, paired)
@@ -62,12 +62,12 @@ class PortableKernels:
         return r
 
     def _measure_short(self, v: Vectors, f: float, gradient: Array, paired: bool) -> Reading:
-        """Calls cost more than arithmetic here, so one matrix product takes all the sums."""
+        """On short NumPy arrays, calls cost more than arithmetic, so one product does all."""
         maxima, parts = self._factors(v, gradient, None, paired)
-        rows = np.array(parts)
+        rows = np.asarray(parts)
         gram = (rows[:4] @ rows.T).tolist()
         products = [gram[i][j] for i, j in (_PAIRED if paired else _UNPAIRED)]
-        return Reading(float(maxima[0]), float(maxima[1]), f, *products)
+        return Reading.of(maxima, f, products)
 
     def _measure_blocks(
         self, v: Vectors, f: Array | float, gradient: Array, paired: bool, normalize: bool
@@ -86,7 +86,7 @@ class PortableKernels:
         sums = table[:, MAXIMA : MAXIMA + len(factors)]
         if normalize:
             sums = sums * table[:, MAXIMA + len(factors) :][:, np.array(factors)].prod(axis=2)
-        return Reading(*table[:, :MAXIMA].max(axis=0).tolist(), f, *sums.sum(axis=0).tolist())
+        return Reading.of(table[:, :MAXIMA].max(axis=0), f, sums.sum(axis=0).tolist())
 
     def _factors(
         self, v: Vectors, gradient: Array, block: slice | None, paired: bool

@@ -6,6 +6,7 @@ y is g minus the gradient at x. With `x_scale`, all of these belong to the scale
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 Coefficients: TypeAlias = tuple[float, float, float, float, float]
@@ -31,6 +32,11 @@ class Reading(NamedTuple):
     yq: float = 0.0
     dp: float = 0.0
     dq: float = 0.0
+
+    @classmethod
+    def of(cls, maxima: Sequence[float], f: float, products: Sequence[float]) -> "Reading":
+        gmax, scaled_gmax = maxima
+        return cls(float(gmax), float(scaled_gmax), f, *products)
 
     @property
     def finite(self) -> bool:

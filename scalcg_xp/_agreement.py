@@ -1,0 +1,28 @@
+"""Making sure that all ranks start alike. Ranks that part ways would hang."""
+
+from collections.abc import Mapping
+
+from scalcg_xp._state import Header
+from scalcg_xp._team import Team
+
+
+def require_same_terms(team: Team, terms: Mapping[str, object]) -> None:
+    first, *others = team.gather(terms)
+    for rank, theirs in enumerate(others, start=1):
+        for subject, value in first.items():
+            if theirs[subject] != value:
+                raise ValueError(f"rank {rank} and rank 0 differ in {subject}: pass all the same.")
+
+
+def require_same_iteration(team: Team, resumed: Header | None) -> None:
+    # repr tells every two floats apart, and makes NaN equal to itself.
+    positions = team.gather(resumed and (resumed.iterate.nit, resumed.nfev, repr(resumed.iterate)))
+    if len(set(positions)) > 1:
+        found = ", ".join(
+            f"rank {rank} " + (f"at iteration {position[0]}" if position else "missing")
+            for rank, position in enumerate(positions)
+        )
+        raise ValueError(
+            f"The checkpoints are not from one iteration of one run ({found}). They were left "
+            "as they are: restore a matching set, or delete them all."
+        )
