@@ -41,7 +41,7 @@ def cuda_clock() -> Callable[[], float]:
         event.record()
         event.synchronize()
         latest, seconds = event, seconds + cupy.cuda.get_elapsed_time(latest, event) / 1e3
-        return seconds
+        return float(seconds)
 
     return clock
 

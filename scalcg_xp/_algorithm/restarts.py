@@ -26,7 +26,7 @@ def angle(k: Step, normal: Callable[[], Vector]) -> bool:
 
 RESTARTS: dict[str, Restart] = {
     "powell": powell,
-    "eager-powell": partial(powell, threshold=0.1),
+    "eager-powell": partial(powell, threshold=0.05),
     "angle": angle,
     "never": lambda k, normal: False,
 }

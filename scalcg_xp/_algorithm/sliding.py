@@ -17,7 +17,7 @@ PAUSE = 10
 """Iterations without sliding after one has gone astray."""
 
 _SHORTEST, _LONGEST = 1e-3, 100.0  # as multiples of the trial step
-_MISFIT = 0.01
+_MISFIT = 0.03
 _SLIDES_PER_ANCHOR = 8  # renewing the anchor costs a pass over memory
 
 
@@ -48,6 +48,9 @@ def _parabola_minimum(line: Line, trial: Point) -> Point | None:
     misfit = abs(trial.f - origin.f - trial.step * (origin.slope + trial.slope) / 2)
     allowed = _MISFIT * trial.step * bend / 2 + line.noise
     if not (_SHORTEST < t < _LONGEST and misfit * max(1.0, t * t) <= allowed):
+        return None
+    # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
+    if misfit > -t * trial.step * origin.slope / 2 + line.noise:
         return None
     return Point(t * trial.step, trial.f + (t - 1) * trial.step * trial.slope / 2, 0.0)
 
