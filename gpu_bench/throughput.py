@@ -22,6 +22,7 @@ from gpu_bench.solvers import Solver
 from scalcg_xp import get_backend
 
 _WARM_UP = 12
+_SECONDS_PER_SIZE = 30
 _FUSED, _COPY = "scalcg+ fused", "vector copy"
 
 # Of an iteration whose first trial is accepted: 5 read to measure; 6 read and 4 written to advance.
@@ -35,7 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument("--n", type=size, nargs="+", default=[10**k for k in range(3, 8)])
     parser.add_argument("--iterations", type=int, default=16, help="timed in each run")
-    parser.add_argument("--repeats", type=int, default=3, help="the median is shown")
+    parser.add_argument(
+        "--repeats", type=int, default=21, help="at most, in 30 s for each n; the median is shown"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -49,9 +52,10 @@ def run(arguments: argparse.Namespace) -> None:
     for n in sizes:
         timers = _timers(contenders, n, arguments)
         # Taking turns spreads the machine's slow moments over all solvers.
-        rounds = [
-            {name: timer() for name, timer in timers.items()} for _ in range(arguments.repeats)
-        ]
+        rounds: list[dict[str, float]] = []
+        deadline = time.monotonic() + _SECONDS_PER_SIZE
+        while not rounds or (len(rounds) < arguments.repeats and time.monotonic() < deadline):
+            rounds.append({name: timer() for name, timer in timers.items()})
         for name in timers:
             seconds.setdefault(name, []).append(statistics.median(r[name] for r in rounds))
     header = ["", *(f"n = {n:.0e}" for n in sizes)]

@@ -166,7 +166,7 @@ class Descent:
         it, lowest, failure = self.it, outcome.point, outcome.failure or Status.STALLED
         if failure is Status.UNBOUNDED:
             raise _HaltError(failure)
-        if it.estimated or self._inherited:
+        if it.estimated:
             return self._settle()
         if lowest.f < it.f - line.noise:
             if lowest is not self._trial:
@@ -174,16 +174,18 @@ class Descent:
             if self._reading.finite and self._reading.f < it.f:
                 self._restart(self._reading, lowest.step)
                 return self._count_iteration(line, restart=True)
-        if it.steepest:
+        if it.steepest and not self._inherited:
             raise _HaltError(failure)
         self._require(1)
         return self._settle()
 
     def _settle(self) -> None:
         """Restart from a point that the objective has just confirmed."""
-        r = self._confirm_x()
+        it, r = self.it, self._confirm_x()
         if not r.finite:
             raise _HaltError(Status.NOT_FINITE)
+        if self._inherited:
+            it.best_f, it.best_gmax, it.best_nit = r.f, r.gmax, it.nit
         if self._trial is not None:
             self._restart(r, 0.0)
 

@@ -127,7 +127,7 @@ class ndarray:
         return bool(self.get())
 
 
-def _operation(name, function):
+def _operation(name, function, owner=""):
     def unwrap(value, inputs):
         if isinstance(value, ndarray):
             assert value.device == Device(), f"{name} on another device than the current one"
@@ -156,20 +156,20 @@ def _operation(name, function):
         if fresh:
             if name.startswith("empty") and result.dtype.kind == "f":
                 result.fill(np.nan)
-            owner = result if result.base is None else result.base
+            memory = result if result.base is None else result.base
             _account(gpu, result.nbytes)
-            weakref.finalize(owner, _account, gpu, -result.nbytes)
+            weakref.finalize(memory, _account, gpu, -result.nbytes)
         return ndarray(result) if is_array else result
 
     operation.__name__ = name
-    return _recorded(name)(operation)
+    return _recorded(owner + name)(operation)
 
 
 for _name in "add sub mul truediv pow matmul and".split():  # noqa: SIM905
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method)))
 for _method in ("__neg__", "__eq__", "__gt__", "__setitem__", "astype", "copy", "fill"):
-    setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method)))
+    setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method), "ndarray."))
 ndarray.__getitem__ = _operation("__getitem__", operator.getitem)
 
 

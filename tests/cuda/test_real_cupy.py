@@ -43,9 +43,10 @@ def test_every_call_fits_the_real_signature():
         for kernels in ("fused", "portable"):
             minimize(problem, problem.x0, jac=True, kernels=kernels, x_scale=2.0)
         run_gpu_benchmark()
-    calls = {call for call in gpu.calls if not call[0].startswith("__")}
+    calls = {call for call in gpu.calls if "__" not in call[0] or "RawKernel" in call[0]}
     assert {"RawModule", "RawKernel.__call__", "ndarray.get", "empty"} <= {c[0] for c in calls}
     for name, positional, keywords in calls:
+        positional += name == "RawKernel.__call__"  # the stand-in's kernels have no self
         signature_of(name).bind(*range(positional), **dict.fromkeys(keywords))
 
 
