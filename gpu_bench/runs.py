@@ -1,5 +1,6 @@
 """One solver on one problem, judged in the same way for all."""
 
+import math
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -15,13 +16,21 @@ class Outcome(NamedTuple):
     nit: int
     nfev: int
     seconds: float  # of CPU time, as in the paper
-    f: float  # NaN if the budget ran out
-    gmax: float
+    f: float  # the lowest seen, if the budget ran out
+    gmax: float  # NaN if it did
 
 
 def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: int) -> Outcome:
     """Solved means max|g| <= gtol at the returned x, whatever the solver says of itself."""
-    meter, nit = Meter(objective, budget), 0
+    nit, lowest = 0, math.inf
+
+    def watched(x: Any) -> tuple[Any, Any]:
+        nonlocal lowest
+        f, g = objective(x)
+        lowest = min(lowest, f)
+        return f, g
+
+    meter = Meter(watched, budget)
 
     def tick() -> None:
         nonlocal nit
@@ -31,6 +40,6 @@ def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: 
         started = time.process_time()
         x = solver.run(meter, x0, gtol, tick)
         seconds = time.process_time() - started
-    f, g = (np.nan, np.nan) if x is None else objective(x)
+    f, g = (lowest, np.nan) if x is None else objective(x)
     gmax = float(np.abs(g).max())
     return Outcome(gmax <= gtol, nit, meter.calls, seconds, float(f), gmax)

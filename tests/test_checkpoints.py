@@ -157,7 +157,15 @@ def test_a_full_disk_does_not_end_the_run(path, monkeypatch):
     assert State.load(path).nit == 2
 
 
-def test_ctrl_c_in_the_middle_of_an_update_waits_for_it(path, monkeypatch):
+@pytest.fixture
+def ordinary_ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_in_the_middle_of_an_update_waits_for_it(path, monkeypatch, ordinary_ctrl_c):
     turn, turns = PortableKernels._turn, []
 
     def interrupted(*arguments):
