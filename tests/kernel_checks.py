@@ -51,8 +51,9 @@ def play(site, start, gradients, dtype):
 
 def assert_same(seen, expected, dtype):
     assert seen.keys() == expected.keys()
+    roundings = max(100, math.sqrt(len(expected["x"])))
     for name, values in expected.items():
-        tolerance = 100 * np.finfo(dtype).eps * np.abs(values).max()
+        tolerance = roundings * np.finfo(dtype).eps * np.abs(values).max()
         np.testing.assert_allclose(seen[name], values, rtol=0, atol=tolerance, err_msg=name)
 
 

@@ -55,6 +55,8 @@ class PortableKernels:
                 r = self._measure_short(v, float(f), gradient, paired)
             else:
                 r = self._measure_blocks(v, f, gradient, paired, normalize=False)
+            if math.isnan(r.gg):  # some libraries' max loses a NaN
+                return r._replace(gmax=math.nan, scaled_gmax=math.nan)
             if self._single and 0 < r.scaled_gmax < math.inf:
                 overflowed = not math.isfinite(sum(r[MAXIMA + 1 :]))
                 if overflowed or r.scaled_gmax < _SQUARES_UNDERFLOW_BELOW:
