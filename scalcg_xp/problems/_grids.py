@@ -7,17 +7,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
 from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp.problems._problem import TAIL, Function, Site, add_at, subtract_at
 
-_Operator = Callable[[Array], Array]
+_Source = Callable[[Array, Array], tuple[Array, Array]]
+"""From some rows and the diffusion's gradient there, to their share of f and their gradient."""
 
 _ALL = slice(None)
 _INNER = slice(1, -1)
 _MOST_OBLONG = 4
+_FITS_IN_CACHE, _POINTS_PER_STRIP = 1 << 17, 1 << 15
 
 
 @dataclass(frozen=True)
@@ -44,43 +47,78 @@ class _Grid:
         across, down = np.minimum(i, i[::-1]) * self.hx, np.minimum(j, j[::-1]) * self.hy
         return np.ravel(np.minimum.outer(down, across))
 
-    def diffusion(self, xp: Namespace, wx: Array = 1.0, wy: Array = 1.0) -> _Operator:
-        """The gradient of the discrete integral of (wx v_x^2 + wy v_y^2) / 2, flat to flat.
+    def strips(self, like: Array) -> list[slice]:
+        """Rows to take together. On a CPU, a large grid goes in strips that stay in cache."""
+        rows = self.ny
+        if self.nx * self.ny > _FITS_IN_CACHE and compat.is_numpy_array(like):
+            rows = max(1, _POINTS_PER_STRIP // self.nx)
+        return [slice(start, min(start + rows, self.ny)) for start in range(0, self.ny, rows)]
 
-        It differences neighbours first. Summing a five-point stencil instead would leave
-        nothing of f in float32 on a fine grid.
-        """
-        wx, wy = wx * (self.hy / self.hx), wy * (self.hx / self.hy)
-        weighted = not (isinstance(wx, float) and wx == wy == 1)
 
-        def apply(x: Array) -> Array:
-            v = xp.reshape(x, (self.ny, self.nx))
-            flux = xp.concat([v, xp.zeros_like(v[:, :1])], axis=1)
-            flux = subtract_at(flux, (_ALL, TAIL), v)
-            if weighted:
-                flux *= wx
-            g = flux[:, :-1] - flux[:, 1:]
-            del flux
-            flux = subtract_at(xp.concat([v, xp.zeros_like(v[:1, :])]), (TAIL, _ALL), v)
-            if weighted:
-                flux *= wy
-            g += flux[:-1, :]
-            g -= flux[1:, :]
-            return xp.reshape(g, (-1,))
+def _diffusion(
+    xp: Namespace, grid: _Grid, source: _Source, wx: Array = 1.0, wy: Array = 1.0
+) -> Function:
+    """The discrete integral of (wx v_x^2 + wy v_y^2) / 2, plus a source term.
 
-        return apply
+    It differences neighbours first. Summing a five-point stencil instead would leave nothing
+    of f in float32 on a fine grid.
+    """
+    wx, wy = wx * (grid.hy / grid.hx), wy * (grid.hx / grid.hy)
+    weighted = not (isinstance(wx, float) and wx == wy == 1)
+
+    def strip(v: Array, rows: slice) -> tuple[Array, Array]:
+        u = v[rows, :]
+        flux = subtract_at(xp.concat([u, xp.zeros_like(u[:, :1])], axis=1), (_ALL, TAIL), u)
+        if weighted:
+            flux *= wx
+        g = flux[:, :-1] - flux[:, 1:]
+        del flux
+        below = v[rows.start : min(rows.stop + 1, grid.ny), :]
+        if 0 < rows.start < rows.stop < grid.ny:
+            flux = below - v[rows.start - 1 : rows.stop, :]
+        else:
+            flux = xp.concat([below, xp.zeros_like(u[:1, :])] if rows.stop == grid.ny else [below])
+            first = max(rows.start - 1, 0)
+            flux = subtract_at(
+                flux, (slice(first + 1 - rows.start, None), _ALL), v[first : rows.stop, :]
+            )
+        if weighted:
+            flux *= wy
+        g += flux[:-1, :]
+        g -= flux[1:, :]
+        del flux
+        return source(u, g)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        v, strips = xp.reshape(x, (grid.ny, grid.nx)), grid.strips(x)
+        if len(strips) == 1:
+            f, g = strip(v, strips[0])
+        else:
+            shares, g = xp.empty(len(strips), dtype=x.dtype), xp.empty_like(v)
+            for k, rows in enumerate(strips):
+                shares[k], g[rows, :] = strip(v, rows)
+            f = xp.sum(shares)
+        return f, xp.reshape(g, (-1,))
+
+    return function
+
+
+def _load(xp: Namespace, load: Array) -> _Source:
+    """The source term -sum(load v)."""
+
+    def source(u: Array, g: Array) -> tuple[Array, Array]:
+        g -= load
+        terms = g - load
+        terms *= u
+        return xp.sum(terms) / 2, g
+
+    return source
 
 
 def torsion(site: Site) -> tuple[Function, Array]:
     """Elastic-plastic torsion, c = 5."""
     xp, grid = site.xp, _Grid.of(site.n)
-    diffusion, load = grid.diffusion(xp), 5.0 * grid.hx * grid.hy
-
-    def function(x: Array) -> tuple[Array, Array]:
-        g = diffusion(x)
-        g -= load
-        return (xp.sum(x * g) - load * xp.sum(x)) / 2, g
-
+    function = _diffusion(xp, grid, _load(xp, 5.0 * grid.hx * grid.hy))
     return function, site.constant(grid.distance_to_border())
 
 
@@ -90,16 +128,8 @@ def bearing(site: Site) -> tuple[Function, Array]:
     angle = grid.hx * np.arange(grid.nx + 2)
     p = (1 + 0.1 * np.cos(angle)) ** 3
     wx, wy = (p[:-1] + p[1:]) / 2, (p[:-2] + 4 * p[1:-1] + p[2:]) / 6
-    diffusion = grid.diffusion(xp, site.constant(wx), site.constant(wy))
-    load = site.constant(np.tile(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1]), grid.ny))
-
-    def function(x: Array) -> tuple[Array, Array]:
-        g = diffusion(x)
-        g -= load
-        terms = g - load
-        terms *= x
-        return xp.sum(terms) / 2, g
-
+    load = _load(xp, site.constant(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1])))
+    function = _diffusion(xp, grid, load, site.constant(wx), site.constant(wy))
     return function, site.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
 
 
@@ -143,16 +173,21 @@ def design(site: Site) -> tuple[Function, Array]:
 def combustion(site: Site) -> tuple[Function, Array]:
     """Steady-state combustion, lambda = 0.07."""
     xp, grid = site.xp, _Grid.of(site.n)
-    diffusion, rate = grid.diffusion(xp), 0.07
+    rate = 0.07
     weight = rate * grid.hx * grid.hy
     border = weight * (grid.nx + grid.ny + 1)
 
+    def source(u: Array, g: Array) -> tuple[Array, Array]:
+        energy = xp.sum(u * g) / 2
+        heat = xp.exp(u)
+        heat *= weight
+        g -= heat
+        return energy - xp.sum(heat), g
+
+    interior = _diffusion(xp, grid, source)
+
     def function(x: Array) -> tuple[Array, Array]:
-        g = diffusion(x)
-        energy = xp.sum(x * g) / 2
-        source = xp.exp(x)
-        source *= weight
-        g -= source
-        return energy - xp.sum(source) - border, g
+        f, g = interior(x)
+        return f - border, g
 
     return function, site.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))
