@@ -17,7 +17,7 @@ from scalcg_xp import minimize
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--n", type=size, nargs="+", default=[10**6, 10**7], help="1e8 takes 9 GB")
+    parser.add_argument("--n", type=size, nargs="+", default=[10**6, 10**7], help="1e8 takes 8 GB")
     parser.add_argument("--iterations", type=int, default=30)
 
 
