@@ -32,6 +32,11 @@ class Point(NamedTuple):
         return math.isfinite(self.f) and math.isfinite(self.slope)
 
 
+def parabola_misfit(a: Point, b: Point) -> float:
+    """How far the change in f is from what the two slopes give on a parabola."""
+    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2)
+
+
 @dataclass
 class Line:
     origin: Point

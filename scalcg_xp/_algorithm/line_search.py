@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from scalcg_xp._algorithm.line import Line, Point
+from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
 from scalcg_xp._status import Status
 
 _FIRST_TRIAL_C2 = 0.5
@@ -121,7 +121,7 @@ class _Bracket:
 
 def _is_parabola(a: Point, b: Point, noise: float) -> bool:
     """As far as f can tell, between these two points."""
-    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2) <= noise
+    return parabola_misfit(a, b) <= noise
 
 
 def _minimizer(a: Point, b: Point, noise: float) -> float:

@@ -3,7 +3,7 @@
 import math
 
 from scalcg_xp._algorithm.iterate import Iterate
-from scalcg_xp._algorithm.line import Line, Point
+from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
 from scalcg_xp._algorithm.stopping import Stopping
 from scalcg_xp._vectors.protocol import Reading
 
@@ -45,7 +45,7 @@ def _parabola_minimum(line: Line, trial: Point) -> Point | None:
     if not (trial.finite and bend > 0):
         return None
     t = -origin.slope / bend
-    misfit = abs(trial.f - origin.f - trial.step * (origin.slope + trial.slope) / 2)
+    misfit = parabola_misfit(origin, trial)
     allowed = _MISFIT * trial.step * bend / 2 + line.noise
     if not (_SHORTEST < t < _LONGEST and misfit * max(1.0, t * t) <= allowed):
         return None
