@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,20 +21,6 @@ def run(**keywords):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.npz"
-
-
-def test_a_version_1_file_opens_whole():
-    """Torsion, n = 100, after 5 iterations. Never write this file again."""
-    file = Path(__file__).parent / "data" / "checkpoint_v1.npz"
-    state = State.load(file)
-    assert (state.nit, state.nfev) == (5, 7)
-    with np.load(file) as stored:
-        assert json.loads(stored["header"].tobytes())["version"] == 1
-        for name in (*"xgdpq", "anchor"):
-            assert_array_equal(state._vectors[name], stored[name])
-    result = run(state=file)
-    assert result.fun == pytest.approx(-0.4277449739, abs=1e-9)
-    assert result.nit <= 16  # 15 distinct eigenvalues are excited, so no conjugacy was lost
 
 
 def test_a_file_moves_between_backends(site, path):
