@@ -73,15 +73,7 @@ def _diffusion(
             flux *= wx
         g = flux[:, :-1] - flux[:, 1:]
         del flux
-        below = v[rows.start : min(rows.stop + 1, grid.ny), :]
-        if 0 < rows.start < rows.stop < grid.ny:
-            flux = below - v[rows.start - 1 : rows.stop, :]
-        else:
-            flux = xp.concat([below, xp.zeros_like(u[:1, :])] if rows.stop == grid.ny else [below])
-            first = max(rows.start - 1, 0)
-            flux = subtract_at(
-                flux, (slice(first + 1 - rows.start, None), _ALL), v[first : rows.stop, :]
-            )
+        flux = _differences(xp, v, rows)
         if weighted:
             flux *= wy
         g += flux[:-1, :]
@@ -101,6 +93,15 @@ def _diffusion(
         return f, xp.reshape(g, (-1,))
 
     return function
+
+
+def _differences(xp: Namespace, v: Array, rows: slice) -> Array:
+    """Between each two rows of a strip and its neighbours, which are zero at the border."""
+    ny = v.shape[0]
+    window, zeros = v[max(rows.start - 1, 0) : min(rows.stop + 1, ny), :], [xp.zeros_like(v[:1, :])]
+    parts = zeros * (rows.start == 0) + [window] + zeros * (rows.stop == ny)
+    padded = xp.concat(parts) if len(parts) > 1 else window
+    return padded[1:, :] - padded[:-1, :]
 
 
 def _load(xp: Namespace, load: Array) -> _Source:
