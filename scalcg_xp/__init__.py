@@ -1,12 +1,12 @@
 """Large-scale unconstrained minimization with SCALCG, on any Array API backend."""
 
-from scalcg_xp import problems
+from scalcg_xp import _moved, problems
 from scalcg_xp._backend import get_backend
-from scalcg_xp._check_gradient import check_gradient
+from scalcg_xp._checkpoints import State
+from scalcg_xp._front.check_gradient import check_gradient
+from scalcg_xp._front.plot import plot_history
+from scalcg_xp._front.scipy_method import scipy_method
 from scalcg_xp._minimize import minimize
-from scalcg_xp._plot import plot_history
-from scalcg_xp._scipy_method import scipy_method
-from scalcg_xp._state import State
 from scalcg_xp._status import Status
 
 __all__ = [
@@ -19,3 +19,5 @@ __all__ = [
     "problems",
     "scipy_method",
 ]
+
+_moved.register()

@@ -1,54 +1,15 @@
 """The public entry point."""
 
-import os
-from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from types import ModuleType
-from typing import Any
 
-from scalcg_xp._mpi import Ranks
-from scalcg_xp._result import Result
+from scalcg_xp._input import Settings, complete, with_signature_of
+from scalcg_xp._ranks import Ranks, Team
 from scalcg_xp._run import Run
-from scalcg_xp._scipy_options import OPTION_NAMES, build_settings
-from scalcg_xp._state import State
-from scalcg_xp._team import Team
+from scalcg_xp._watching import Result
 
 
-def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: str | None = "scalcg+",
-    jac: bool | str | Callable[..., Any] | None = None,
-    *,
-    xp: str | ModuleType | None = None,
-    device: Any = None,
-    dtype: Any = None,
-    kernels: str = "auto",
-    theta: str | None = None,
-    restart: str | None = None,
-    line_search: str | None = None,
-    first_step: str | None = None,
-    c1: float | None = None,
-    c2: float | None = None,
-    gtol: float | None = None,
-    grtol: float | None = None,
-    ftol: float | None = None,
-    maxiter: float | None = None,
-    maxfev: float | None = None,
-    maxtime: float | None = None,
-    callback: Callable[..., object] | None = None,
-    progress: bool = False,
-    history: bool = False,
-    x_scale: Any = None,
-    state: State | str | os.PathLike[str] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 60.0,
-    comm: Any = None,
-    tol: float | None = None,
-    options: Mapping[str, Any] | None = None,
-    **scipy_keywords: Any,
-) -> Result:
+@with_signature_of(Settings)
+def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
     """Minimize a smooth function of many variables, without constraints.
 
     Args:
@@ -79,15 +40,15 @@ def minimize(
         comm: An mpi4py communicator. `x0` and the gradient are then this rank's slices,
             and f is this rank's share.
         tol, options: SciPy's spellings of the above.
+        bounds, constraints, hess, hessp: SciPy's. The first two are refused, the others unused.
 
     Returns:
         A result with `x, fun, jac, nit, nfev, njev, nrestart, status, success, message,
         backend, history, state`. `fun` and `jac` are what the objective returned at `x`.
     """
-    keywords = {name: value for name, value in locals().items() if name in OPTION_NAMES}
-    team = Team() if comm is None else Ranks(comm)
+    team = Team() if settings.comm is None else Ranks(settings.comm)
     with ExitStack() as cleanup:
         with team.together():
-            settings = build_settings(keywords, tol, options, scipy_keywords)
-            run = Run(fun, x0, args, method, jac, settings, team, cleanup)
+            complete(settings, unknown_keywords)
+            run = Run(settings, team, cleanup)
         return run.execute()

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from scalcg_xp import _mpi, minimize
+from scalcg_xp import minimize
+from scalcg_xp._ranks import mpi
 
 COMM = MPI.COMM_WORLD
 IS_LAST = COMM.rank == COMM.size - 1
@@ -154,7 +155,7 @@ def stuck_in_an_exchange():
         COMM.Barrier()
         return objective(x)
 
-    _mpi._LEAST_PATIENCE_SECONDS = 0.5
+    mpi._LEAST_PATIENCE_SECONDS = 0.5
     solve(on_last_rank(3, raising(KeyError("lost")), exchanging))
 
 

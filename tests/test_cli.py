@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from scalcg_xp import State, problems
-from scalcg_xp._cli import main
+from scalcg_xp._front.cli import main
 from tests.objectives import run_python
 
 

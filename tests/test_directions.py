@@ -6,8 +6,9 @@ from numpy.linalg import norm
 
 from scalcg_xp import minimize, problems
 from scalcg_xp._algorithm import directions, restarts, thetas
-from scalcg_xp._algorithm.span import Pair, basis
+from scalcg_xp._algorithm.state import Pair
 from scalcg_xp._algorithm.step import Kept, Step
+from scalcg_xp._algorithm.vector import basis
 from scalcg_xp._vectors.protocol import Reading
 from tests.objectives import Logged
 

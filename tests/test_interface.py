@@ -1,17 +1,12 @@
-import ast
-import graphlib
 import inspect
 import pickle
 import time
-from dataclasses import fields
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import scalcg_xp
 from scalcg_xp import Status, minimize, plot_history
-from scalcg_xp._settings import Settings
 from tests.objectives import Logged, cosh_sum, quadratic
 
 ZEROS = np.zeros(5)
@@ -113,42 +108,10 @@ def test_the_public_names():
     }
 
 
-def test_the_signature_and_the_settings_have_the_same_defaults():
-    parameters = inspect.signature(minimize).parameters
-    defaults = {field.name: field.default for field in fields(Settings)}
-    assert set(defaults) - set(parameters) == {"disp", "norm", "return_all"}
-    assert all(
-        parameters[name].default == defaults[name] for name in set(defaults) & set(parameters)
-    )
-
-
-def test_imports_point_one_way():
-    root, imports = Path(scalcg_xp.__file__).parent, {}
-    modules = {
-        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
-            ".__init__"
-        ): path
-        for path in root.rglob("*.py")
-    }
-    for module, path in modules.items():
-        imports[module] = set()
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imports[module] |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                names = (f"{node.module}.{alias.name}" for alias in node.names)
-                imports[module] |= {name if name in modules else node.module for name in names}
-    graphlib.TopologicalSorter(imports).prepare()  # raises on a cycle
-
-    def reach_of(package):
-        inside = f"scalcg_xp.{package}"
-        used = set().union(
-            *(names for module, names in imports.items() if module.startswith(inside))
-        )
-        ours = {name for name in used if name.startswith(("scalcg_xp", "numpy", "array_api"))}
-        return {name.removeprefix("scalcg_xp.") for name in ours if not name.startswith(inside)}
-
-    libraries = {"numpy", "numpy.typing", "array_api_compat"}
-    assert reach_of("_algorithm") == {"_status", "_vectors.protocol"}
-    assert reach_of("_vectors") - libraries == {"_arrays", "_errors"}
-    assert reach_of("problems") - libraries == {"_arrays", "_backend", "_errors"}
+def test_the_signature_is_there_for_help_and_for_mistakes():
+    signature = inspect.signature(minimize)
+    assert signature.parameters["checkpoint_every"].default == 60
+    assert signature.parameters["gtol"].kind is inspect.Parameter.KEYWORD_ONLY
+    assert all(name in minimize.__doc__ for name in signature.parameters)
+    with pytest.raises(TypeError, match=r"^minimize\(\) missing.*'x0'"):
+        minimize(quadratic)

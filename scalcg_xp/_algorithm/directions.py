@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-from scalcg_xp._algorithm.span import Vector
 from scalcg_xp._algorithm.step import Step
+from scalcg_xp._algorithm.vector import Vector
 
 Direction: TypeAlias = Callable[[Step, float], Vector]
 """From the last step and theta to the next direction."""

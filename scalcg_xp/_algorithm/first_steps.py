@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from scalcg_xp._algorithm.span import Vector
 from scalcg_xp._algorithm.step import Step
+from scalcg_xp._algorithm.vector import Vector
 
 _Rule = Callable[[Step, Vector], float]
 """From the last step and the new direction."""

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scalcg_xp._algorithm.iterate import Iterate
 from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.state import Iterate
 
 _NOISE_IN_EPS = 8
 _NOISE_MEMORY = 0.9

@@ -8,6 +8,7 @@ from scalcg_xp._algorithm.directions import Direction
 
 @dataclass(frozen=True)
 class Method:
+    name: str
     normal_direction: Direction
     restart_direction: Direction
     keeps_pair: bool
@@ -21,6 +22,7 @@ class Method:
 
 
 _SCALCG = Method(
+    "scalcg",
     directions.preconditioned_bfgs,
     directions.memoryless_bfgs,
     keeps_pair=True,
@@ -28,6 +30,7 @@ _SCALCG = Method(
     restart="powell",
 )
 _SCG = Method(
+    "scg",
     directions.spectral_cg,
     directions.scaled_gradient,
     keeps_pair=False,
@@ -38,30 +41,35 @@ _SCG = Method(
 
 DEFAULT_METHOD = "scalcg+"
 
-METHODS: dict[str, Method] = {
-    "scalcg+": replace(
+METHODS = {
+    method.name: method
+    for method in (
+        replace(
+            _SCALCG,
+            name=DEFAULT_METHOD,
+            theta="capped-spectral",
+            restart="eager-powell",
+            line_search="sliding",
+            first_step="unit-at-restart",
+            c2=0.4,
+        ),
         _SCALCG,
-        theta="capped-spectral",
-        restart="eager-powell",
-        line_search="sliding",
-        first_step="unit-at-restart",
-        c2=0.4,
-    ),
-    "scalcg": _SCALCG,
-    "scg": _SCG,
-    "polak-ribiere": replace(_SCG, normal_direction=directions.polak_ribiere),
-    "fletcher-reeves": replace(_SCG, normal_direction=directions.fletcher_reeves),
-    "hestenes-stiefel": replace(_SCG, normal_direction=directions.hestenes_stiefel),
-    "perry": replace(_SCG, theta="one"),
-    "hager-zhang": replace(
         _SCG,
-        normal_direction=directions.hager_zhang,
-        theta="one",
-        restart="never",
-        line_search="approximate-wolfe",
-        c1=0.1,
-        two_norm=False,
-    ),
+        replace(_SCG, name="polak-ribiere", normal_direction=directions.polak_ribiere),
+        replace(_SCG, name="fletcher-reeves", normal_direction=directions.fletcher_reeves),
+        replace(_SCG, name="hestenes-stiefel", normal_direction=directions.hestenes_stiefel),
+        replace(_SCG, name="perry", theta="one"),
+        replace(
+            _SCG,
+            name="hager-zhang",
+            normal_direction=directions.hager_zhang,
+            theta="one",
+            restart="never",
+            line_search="approximate-wolfe",
+            c1=0.1,
+            two_norm=False,
+        ),
+    )
 }
 
 LINE_SEARCHES = ("wolfe", "approximate-wolfe", "sliding")

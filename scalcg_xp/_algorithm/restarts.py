@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
 
-from scalcg_xp._algorithm.span import Vector
 from scalcg_xp._algorithm.step import Step
+from scalcg_xp._algorithm.vector import Vector
 
 Restart: TypeAlias = Callable[[Step, Callable[[], Vector]], bool]
 """From the last step and, on demand, the normal direction that would follow it."""

@@ -2,10 +2,10 @@
 
 import math
 
-from scalcg_xp._algorithm.iterate import Iterate
 from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
+from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.stopping import Stopping
-from scalcg_xp._vectors.protocol import Reading
+from scalcg_xp._vectors import Reading
 
 RESERVE = 2
 """Evaluations held back at an estimated point: one for it, and one for the anchor."""

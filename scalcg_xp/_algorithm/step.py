@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from scalcg_xp._algorithm.span import Vector
+from scalcg_xp._algorithm.vector import Vector
 
 
 class Kept(NamedTuple):

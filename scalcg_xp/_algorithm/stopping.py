@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from scalcg_xp._algorithm.iterate import Iterate
+from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._status import Status
 
 _PATIENCE = 200

@@ -5,14 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 from scalcg_xp._algorithm.first_steps import FIRST_STEPS
-from scalcg_xp._algorithm.iterate import Iterate
 from scalcg_xp._algorithm.line import Line, Point
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.restarts import RESTARTS
-from scalcg_xp._algorithm.span import Pair, basis
+from scalcg_xp._algorithm.state import Iterate, Pair
 from scalcg_xp._algorithm.step import Kept, Step
 from scalcg_xp._algorithm.thetas import THETAS
-from scalcg_xp._vectors.protocol import Coefficients, Reading
+from scalcg_xp._algorithm.vector import basis
+from scalcg_xp._vectors import Coefficients, Reading
 
 
 class Turn(NamedTuple):

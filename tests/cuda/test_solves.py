@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from gpu_bench import throughput
-from scalcg_xp import _selftest, get_backend, minimize, problems
-from scalcg_xp._cli import main
+from scalcg_xp import get_backend, minimize, problems
+from scalcg_xp._front import selftest
+from scalcg_xp._front.cli import main
 from scalcg_xp._vectors import choice, sharing
 from scalcg_xp._vectors.layer import LocalLayer
 from scalcg_xp._vectors.protocol import Move
@@ -182,12 +183,12 @@ def test_torch_tensors_are_served_on_torchs_stream(gpu, monkeypatch):
 
 
 def test_selftest_passes(gpu):
-    assert all(check.passed for check in _selftest.run_checks(get_backend("cupy"), (1, 257)))
+    assert all(check.passed for check in selftest.run_checks(get_backend("cupy"), (1, 257)))
 
 
 def test_selftest_fails_on_a_wrong_kernel(gpu):
     gpu.edit_source = lambda source: source.replace("own[DQ] += d * q", "own[DQ] += d * p")
-    assert not next(_selftest.run_checks(get_backend("cupy"), (257,))).passed
+    assert not next(selftest.run_checks(get_backend("cupy"), (257,))).passed
 
 
 def run_gpu_benchmark():

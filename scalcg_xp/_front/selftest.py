@@ -8,9 +8,7 @@ import numpy as np
 from scalcg_xp import problems
 from scalcg_xp._arrays import Array, Namespace, has_float64, moved, to_host
 from scalcg_xp._minimize import minimize
-from scalcg_xp._vectors.choice import choose_kernels
-from scalcg_xp._vectors.layer import LocalLayer
-from scalcg_xp._vectors.protocol import Move
+from scalcg_xp._vectors import LocalLayer, Move, choose_kernels
 
 SIZES = (1, 257, 300_007)  # the last makes every CUDA thread take a second element
 _TOLERANCE = {"float64": 1e-10, "float32": 1e-3}

@@ -1,21 +1,12 @@
 """Vectors known only as combinations of g, y, d, p and q."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-from scalcg_xp._vectors.protocol import Coefficients, Reading
+from scalcg_xp._algorithm.state import Pair
+from scalcg_xp._vectors import Coefficients, Reading
 
 _Gram: TypeAlias = tuple[Coefficients, ...]
-
-
-class Pair(NamedTuple):
-    """What was known at the last restart, whose s and y were `step` p and q."""
-
-    step: float
-    theta: float
-    pp: float
-    pq: float
-    qq: float
 
 
 class Vector:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from scalcg_xp._algorithm.sliding import RESERVE
+from scalcg_xp._algorithm import RESERVE
 from scalcg_xp._arrays import Array, to_host
+from scalcg_xp._checkpoints.state import State
+from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._state import State
-from scalcg_xp._team import Team
-from scalcg_xp._variables import Variables
+from scalcg_xp._ranks import Team
 
 _SAMPLE_SIZE = 32
 

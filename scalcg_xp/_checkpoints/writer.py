@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
-from scalcg_xp import _checkpoint_format as checkpoint_format
-from scalcg_xp._state import State
-from scalcg_xp._team import Team
+from scalcg_xp._checkpoints import archive
+from scalcg_xp._checkpoints.state import State
+from scalcg_xp._ranks import Team
 
 
-class Checkpointer:
+class Writer:
     def __init__(
         self, path: Path, interval: float, team: Team, capture: Callable[[], State | None]
     ) -> None:
@@ -23,26 +23,24 @@ class Checkpointer:
         self._interval = interval
         self._team = team
         self._capture = capture
-        self._written_at: float | None = None
+        self._due_at: float | None = None  # None until a write has worked
         self._signalled: BaseException | None = None
         self._torn = False
-        self._hopeless = False  # the path has never worked
 
     def write_if_due(self) -> None:
-        if self._written_at is None:
-            # At once, so that a bad path fails now and not hours from now.
-            self._hopeless = True
+        if self._due_at is not None:
+            if time.monotonic() >= self._due_at:
+                self._team.request_checkpoint()
+            if not self._team.checkpoint_requested():
+                return
+        try:
             self._write()
-            self._hopeless = False
-            return
-        if time.monotonic() - self._written_at >= self._interval:
-            self._team.request_checkpoint()
-        if self._team.checkpoint_requested():
-            try:
-                self._write()
-            except OSError as error:
-                # The run is worth more than its backup, and the last good file stands.
-                warnings.warn(f"{error} The run goes on.", RuntimeWarning, stacklevel=2)
+        except OSError as error:
+            if self._due_at is None:  # a bad path fails now, and not hours from now
+                raise
+            # The run is worth more than its backup, and the last good file stands.
+            warnings.warn(f"{error} The run goes on.", RuntimeWarning, stacklevel=2)
+        self._due_at = time.monotonic() + self._interval
 
     def raise_if_signalled(self) -> None:
         error, self._signalled = self._signalled, None
@@ -57,7 +55,7 @@ class Checkpointer:
                 yield
             finally:
                 try:
-                    if self._team.in_step and not self._hopeless:
+                    if self._team.in_step and self._due_at is not None:
                         self._write()
                 except OSError as error:
                     warnings.warn(str(error), RuntimeWarning, stacklevel=2)
@@ -65,7 +63,6 @@ class Checkpointer:
             raise self._signalled
 
     def _write(self) -> None:
-        self._written_at = time.monotonic()
         state = None if self._torn else self._capture()
         if not all(self._team.gather(state is not None)):
             return
@@ -74,8 +71,7 @@ class Checkpointer:
             if state is not None:
                 state._write(self._path)
         with self._team.together():
-            checkpoint_format.commit(self._path)
-        self._written_at = time.monotonic()
+            archive.commit(self._path)
 
     @contextmanager
     def _deferring_signals(self, in_objective: Callable[[], bool]) -> Iterator[None]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._arrays import Array
-from scalcg_xp._state import State
+from scalcg_xp._arrays import Array, library_name
+from scalcg_xp._checkpoints import State
+from scalcg_xp._input import Variables
 from scalcg_xp._status import Status
+from scalcg_xp._vectors import Choice
 
 
 class Backend(str):
@@ -21,8 +23,9 @@ class Backend(str):
     kernels: str
 
     @classmethod
-    def of(cls, library: str, device: str, kernels: str, reasons: list[str]) -> "Backend":
-        why = "; ".join(filter(None, reasons))
+    def of(cls, variables: Variables, choice: Choice) -> "Backend":
+        library, device, kernels = library_name(variables.xp), str(variables.device), choice.name
+        why = "; ".join(filter(None, (variables.why_this_library, choice.reason)))
         backend = cls(f"{library} on {device}, {kernels} kernels" + (f" ({why})" if why else ""))
         backend.library, backend.device, backend.kernels = library, device, kernels
         return backend
@@ -72,8 +75,8 @@ class Result(_Record):
     njev: int
     nrestart: int
     backend: Backend
-    history: dict[str, NDArray[Any]] | None
-    state: State | None
+    history: dict[str, NDArray[Any]] | None = None
+    state: State | None = None
 
 
 @dataclass(eq=False, repr=False)

@@ -13,9 +13,9 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from scalcg_xp._ranks.team import Team
 from scalcg_xp._status import Status
-from scalcg_xp._team import Team
-from scalcg_xp._vectors.protocol import MAXIMA, Move, Reading, VectorLayer
+from scalcg_xp._vectors import MAXIMA, Move, Reading, VectorLayer
 
 _T = TypeVar("_T")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from scalcg_xp._state import Header
-from scalcg_xp._team import Team
+from scalcg_xp._algorithm import Iterate
+from scalcg_xp._ranks.team import Team
 
 
 def require_same_terms(team: Team, terms: Mapping[str, object]) -> None:
@@ -14,9 +14,9 @@ def require_same_terms(team: Team, terms: Mapping[str, object]) -> None:
                 raise ValueError(f"rank {rank} and rank 0 differ in {subject}: pass all the same.")
 
 
-def require_same_iteration(team: Team, resumed: Header | None) -> None:
+def require_same_iteration(team: Team, resumed: Iterate | None, nfev: int) -> None:
     # repr tells every two floats apart, and makes NaN equal to itself.
-    positions = team.gather(resumed and (resumed.iterate.nit, resumed.nfev, repr(resumed.iterate)))
+    positions = team.gather(resumed and (resumed.nit, nfev, repr(resumed)))
     if len(set(positions)) > 1:
         found = ", ".join(
             f"rank {rank} " + (f"at iteration {position[0]}" if position else "missing")

@@ -2,7 +2,7 @@
 
 import math
 
-from scalcg_xp._algorithm.loop import Ending
+from scalcg_xp._algorithm import Ending
 from scalcg_xp._status import Status
 
 _RESUME = "To go on, raise it and pass state=res.state."

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._arrays import Array, to_host
+from scalcg_xp._checkpoints.format import VERSION
 
 _FORMAT = "scalcg_xp checkpoint"
-_VERSION = 1
 
 
 def write(path: Path, header: Mapping[str, Any], vectors: Mapping[str, Array]) -> None:
     """Write beside `path`. The file takes effect with `commit`."""
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
+    text = json.dumps({"format": _FORMAT, **header})
     members = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **vectors}
     try:
         with _partial(path).open("wb") as file:
@@ -61,11 +61,11 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
             header = json.loads(archive["header"].tobytes())
             if header["format"] != _FORMAT:
                 raise ValueError("its header names another format")
-            if header["version"] <= _VERSION:
+            if header["version"] <= VERSION:
                 return header, {name: archive[name] for name in archive if name != "header"}
     raise ValueError(
         f"The checkpoint {path} has format version {header['version']}, newer than this "
-        f"release reads ({_VERSION}). Upgrade scalcg_xp. The file was left as it is."
+        f"release reads ({VERSION}). Upgrade scalcg_xp. The file was left as it is."
     )
 
 

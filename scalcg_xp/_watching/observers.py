@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._algorithm.iterate import Iterate
+from scalcg_xp._algorithm import Iterate
 from scalcg_xp._arrays import Array
 from scalcg_xp._errors import import_extra
-from scalcg_xp._result import IntermediateResult
+from scalcg_xp._watching.result import IntermediateResult
 
 _COLUMNS = ("nit", "nfev", "fun", "gmax", "estimated", "time")
 

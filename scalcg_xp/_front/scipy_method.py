@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from scalcg_xp._input import OPTION_NAMES
 from scalcg_xp._minimize import minimize
-from scalcg_xp._scipy_options import OPTION_NAMES
 
 _KEYWORDS = ("method", "jac", "hess", "hessp", "bounds", "constraints", "tol")
 

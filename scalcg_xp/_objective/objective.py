@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._algorithm.sliding import RESERVE
+from scalcg_xp._algorithm import RESERVE
 from scalcg_xp._arrays import Array, copied, library_name, to_host
-from scalcg_xp._autodiff import AUTODIFF
-from scalcg_xp._differences import MOST_VARIABLES, central_differences
-from scalcg_xp._returned import checked_gradient, checked_pair, checked_scalar, checked_value
-from scalcg_xp._variables import Variables
+from scalcg_xp._input import Variables
+from scalcg_xp._objective.autodiff import AUTODIFF
+from scalcg_xp._objective.differences import MOST_VARIABLES, central_differences
+from scalcg_xp._objective.returned import (
+    checked_gradient,
+    checked_pair,
+    checked_scalar,
+    checked_value,
+)
 
 _DIFFERENCE_NAMES = ("2-point", "3-point", "cs")
 
@@ -24,14 +29,14 @@ class Objective:
         jac: object,
         variables: Variables,
         scale: Array | None = None,
-        maxfev: float = math.inf,
+        maxfev: float | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function of x, not {fun!r:.60}.")
         self._fun = fun
         self._args = args if isinstance(args, tuple) else (args,)
         self._variables = variables
-        self._maxfev = maxfev
+        self._maxfev = maxfev or math.inf
         self.nfev = self.njev = 0
         self.running = False
         self.calls_per_evaluation = 1

@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 
 from scalcg_xp._arrays import Array, detached, dtype_name, is_array, library_name, library_of
-from scalcg_xp._variables import Variables, refuse_lazy
+from scalcg_xp._input import Variables, refuse_lazy
 
 
 def checked_pair(returned: object) -> tuple[object, object]:

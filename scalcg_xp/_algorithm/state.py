@@ -1,16 +1,31 @@
 """The scalars that carry a run from one iteration to the next."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
-from scalcg_xp._algorithm.span import Pair
+
+class Footing(Enum):
+    """Where f and the gradient at x came from. A run ends only on the first."""
+
+    EVALUATED = auto()
+    INHERITED = auto()  # from a state, which may be of another objective or dtype
+    SLID = auto()  # predicted by a parabola
+
+
+class Pair(NamedTuple):
+    """What was known at the last restart, whose s and y were `step` p and q."""
+
+    step: float
+    theta: float
+    pp: float
+    pq: float
+    qq: float
 
 
 @dataclass
 class Iterate:
-    """With the vector layer's arrays, this is all that a checkpoint needs.
-
-    The field names are part of the checkpoint format.
-    """
+    """With the vector layer's arrays, this is all that a checkpoint needs."""
 
     f0: float
     gmax0: float

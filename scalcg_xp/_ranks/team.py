@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from scalcg_xp._status import Status
-from scalcg_xp._vectors.protocol import VectorLayer
+from scalcg_xp._vectors import VectorLayer
 
 _T = TypeVar("_T")
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._arrays import Array, copied, device_scope
+from scalcg_xp._input import prepare
 from scalcg_xp._objective import Objective
-from scalcg_xp._variables import prepare
 
 _WIDTHS = tuple(1e-2 / 8**k for k in range(7))
 

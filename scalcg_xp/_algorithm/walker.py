@@ -1,0 +1,133 @@
+"""Where a run stands, and the only code that evaluates or moves."""
+
+import math
+from typing import Protocol
+
+from scalcg_xp._algorithm import sliding
+from scalcg_xp._algorithm.first_steps import FIRST_STEPS
+from scalcg_xp._algorithm.line import Line, Point, Precision
+from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.state import Footing, Iterate
+from scalcg_xp._algorithm.stopping import Stopping, note_progress
+from scalcg_xp._algorithm.turning import Turn, steepest_turn
+from scalcg_xp._status import Status
+from scalcg_xp._vectors import Move, Reading, VectorLayer
+
+
+class Supervisor(Protocol):
+    def evaluations_left(self) -> float: ...
+
+    def interruption(self) -> Status | None:
+        """A stop that the clock or the callback asks for."""
+
+    def observe(self, it: Iterate) -> None:
+        """Called at x0 and after each iteration, when the vectors and `it` agree."""
+
+
+class HaltError(Exception):
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+_HELD_BACK = {Footing.EVALUATED: 0, Footing.INHERITED: 1, Footing.SLID: sliding.RESERVE}
+"""The evaluations that it may take to end on an evaluated point."""
+
+
+class Walker:
+    reading: Reading  # the latest
+
+    def __init__(
+        self,
+        method: Method,
+        stopping: Stopping,
+        precision: Precision,
+        vectors: VectorLayer,
+        supervisor: Supervisor,
+        resumed: Iterate | None,
+    ) -> None:
+        self.method, self.stopping, self.precision = method, stopping, precision
+        self._vectors, self._supervisor = vectors, supervisor
+        self.trial: Point | None = None  # the latest evaluation, until x moves
+        self.has_moved = resumed is None
+        if resumed is None:
+            r = self.evaluate_x()
+            resumed = Iterate(f0=r.f, gmax0=r.gmax, best_f=r.f, best_gmax=r.gmax)
+        self.it = resumed
+
+    @property
+    def footing(self) -> Footing:
+        if self.it.estimated:
+            return Footing.SLID
+        return Footing.EVALUATED if self.has_moved else Footing.INHERITED
+
+    def set_out(self) -> None:
+        if not self.reading.finite:
+            raise HaltError(Status.NOT_FINITE)
+        self.restart(0.0)
+        self._supervisor.observe(self.it)
+
+    def evaluate(self, step: float) -> Point:
+        it = self.it
+        self.require(1 + _HELD_BACK[self.footing])
+        self._check_interruption()
+        r = self.reading = self._vectors.evaluate(step, paired=it.pair is not None)
+        solved = self.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.gg))
+        self.trial = Point(step, r.f, r.gd if r.finite else math.nan, solved)
+        # Under MPI, a request to stop arrives with the evaluation after it.
+        self._check_interruption()
+        return self.trial
+
+    def evaluate_x(self) -> Reading:
+        """Unlike `evaluate`, this may spend what was held back, and cannot be interrupted."""
+        r = self.reading = self._vectors.evaluate(0.0, paired=False)
+        self.trial = Point(0.0, r.f, 0.0)
+        return r
+
+    def require(self, evaluations: int) -> None:
+        if self._supervisor.evaluations_left() < evaluations:
+            raise HaltError(Status.MAXFEV)
+
+    def step(self, line: Line, trial: Point, end: Point, turn: Turn) -> None:
+        """Move to `end`, which is the `trial` or the point that it slid to."""
+        it, r, slide = self.it, self.reading, end.step / trial.step - 1
+        anchor = sliding.new_anchor(it, line, trial) if slide else None
+        self._advance(turn, end.step, slide, anchor)
+        it.f = end.f if slide else trial.f
+        it.gmax, it.gnorm = sliding.gradient_norms(r, slide)
+        it.step_length = end.step * math.sqrt(r.dd)
+        it.expected_change = -end.step * line.origin.slope
+        self.count_iteration(line, turn.restart)
+
+    def restart(self, step: float) -> None:
+        """Move to the latest evaluation, at `step`, and go along minus the gradient from there."""
+        it, r = self.it, self.reading
+        length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
+        self._advance(steepest_turn(r, 0.0, length), step, 0.0, None)
+        it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.gg), None
+        it.f0 = max(it.f0, r.f)  # only an objective that has changed can raise it
+
+    def retreat(self) -> None:
+        """Put x back at the anchor."""
+        self._vectors.retreat()
+
+    def count_iteration(self, line: Line, restart: bool) -> None:
+        it = self.it
+        it.nit, it.nrestart, it.noise = it.nit + 1, it.nrestart + restart, line.seen_noise
+        note_progress(it, self.reading.gmax, line.noise)
+        self._supervisor.observe(it)
+
+    def _advance(self, turn: Turn, step: float, slide: float, anchor: Point | None) -> None:
+        it, keep_pair = self.it, turn.restart and turn.pair is not None
+        anchor_step = None if anchor is None else anchor.step
+        self._vectors.advance(
+            Move(step, slide, turn.direction, turn.first_trial, keep_pair, anchor_step)
+        )
+        it.first_trial, it.theta = turn.first_trial, turn.theta
+        it.pair, it.steepest = turn.pair, turn.steepest
+        it.slides = it.slides + 1 if slide else 0
+        it.anchor_f = it.anchor_f if anchor is None else anchor.f
+        self.trial, self.has_moved = None, True
+
+    def _check_interruption(self) -> None:
+        if (status := self._supervisor.interruption()) is not None:
+            raise HaltError(status)

@@ -1,0 +1,59 @@
+"""A run, frozen between two iterations."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from scalcg_xp._arrays import Array
+from scalcg_xp._checkpoints import archive
+from scalcg_xp._checkpoints.format import Header, check_vectors, decode, encode, from_pickle
+
+
+class State:
+    """All that `minimize(..., state=)` needs to carry on exactly where a run stopped.
+
+    It comes from `res.state` or `State.load`, and resuming leaves it unchanged.
+    """
+
+    def __init__(self, header: Header, vectors: Mapping[str, Array]) -> None:
+        self._header = header
+        self._vectors = vectors
+
+    @property
+    def nit(self) -> int:
+        return self._header.iterate.nit
+
+    @property
+    def nfev(self) -> int:
+        return self._header.nfev
+
+    def __repr__(self) -> str:
+        header = self._header
+        return f"State({header.method}, shape={header.shape}, nit={self.nit}, nfev={self.nfev})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, atomically. Only another checkpoint is ever overwritten."""
+        path = Path(path)
+        if path.exists():
+            State.load(path)
+        self._write(path)
+        archive.commit(path)
+
+    def _write(self, path: Path) -> None:
+        archive.write(path, encode(self._header), self._vectors)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "State":
+        """Read a checkpoint. It resumes on any backend."""
+        stored = archive.read(Path(path))
+        with archive.rejecting_damage(Path(path)):
+            header, vectors = decode(*stored)
+            check_vectors(header, vectors)
+        return cls(header, vectors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"record": encode(self._header), "vectors": dict(self._vectors)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self._header, self._vectors = from_pickle(attributes)

@@ -1,0 +1,1 @@
+"""Front ends and tools, which build on `minimize`."""

@@ -1,0 +1,19 @@
+"""What the caller passes, checked once."""
+
+from scalcg_xp._input.choices import choose_method, choose_stopping
+from scalcg_xp._input.options import OPTION_NAMES, complete
+from scalcg_xp._input.settings import Settings
+from scalcg_xp._input.signature import with_signature_of
+from scalcg_xp._input.variables import Variables, prepare, refuse_lazy
+
+__all__ = [
+    "OPTION_NAMES",
+    "Settings",
+    "Variables",
+    "choose_method",
+    "choose_stopping",
+    "complete",
+    "prepare",
+    "refuse_lazy",
+    "with_signature_of",
+]

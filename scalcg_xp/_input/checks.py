@@ -1,0 +1,39 @@
+"""Checks on single options. Each takes the option's name and value, and returns the value."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+from scalcg_xp._arrays import is_array
+from scalcg_xp._errors import unknown_name
+
+
+def chosen(kind: str, value: object, choices: Iterable[str]) -> str:
+    name = str(value).lower().replace("_", "-")
+    if name not in choices:
+        raise ValueError(unknown_name(kind, value, choices))
+    return name
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, Real) or (is_array(value) and not value.ndim)
+    ):
+        raise TypeError(f"{name} must be a number, not {value!r:.60}.")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be zero or more, not {value}.")
+    return float(value)
+
+
+def count(name: str, value: object, at_least: int = 0) -> float:
+    found = number(name, value)
+    if found < at_least or not (found.is_integer() or found == math.inf):
+        raise ValueError(f"{name} must be a whole number, {at_least} or more, not {value}.")
+    return found
+
+
+def norm(name: str, value: object) -> object:
+    if value not in (2, math.inf):
+        raise ValueError(f"{name} must be 2 or inf, not {value!r}.")
+    return value

@@ -1,0 +1,58 @@
+"""From the settings to the algorithm's terms: a method, and when to stop."""
+
+import math
+from dataclasses import replace
+
+from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Stopping
+from scalcg_xp._input.checks import chosen
+from scalcg_xp._input.settings import Settings
+from scalcg_xp._input.variables import Variables
+
+_DEFAULT_GTOL = {"float64": 1e-6, "float32": 3e-4}
+_PARTS = ("theta", "restart", "line_search", "first_step", "c1", "c2")
+_SCIPY_METHODS = (
+    *("cg", "bfgs", "l-bfgs-b", "newton-cg", "tnc", "nelder-mead", "powell", "slsqp", "cobyla"),
+    *("cobyqa", "dogleg", "trust-constr", "trust-ncg", "trust-exact", "trust-krylov"),
+)
+
+
+def choose_method(settings: Settings) -> Method:
+    overrides = {part: value for part in _PARTS if (value := getattr(settings, part)) is not None}
+    if settings.norm is not None:
+        overrides["two_norm"] = settings.norm == 2
+    method = replace(METHODS[_method_name(settings.method)], **overrides)
+    if not 0 < method.c1 <= method.c2 < 1:
+        raise ValueError(
+            f"The Wolfe conditions need 0 < c1 <= c2 < 1, not c1 = {method.c1} and "
+            f"c2 = {method.c2}."
+        )
+    return method
+
+
+def _method_name(method: object) -> str:
+    if method is None:
+        return DEFAULT_METHOD
+    if isinstance(method, str) and method.lower() in _SCIPY_METHODS:
+        raise ValueError(
+            f"method={method!r} is SciPy's. Leave method out to use {DEFAULT_METHOD!r}, which "
+            "takes the place of CG and L-BFGS-B on smooth problems without bounds."
+        )
+    return chosen("method", method, METHODS)
+
+
+def choose_stopping(
+    settings: Settings, method: Method, variables: Variables, total_n: int
+) -> Stopping:
+    gtol = settings.gtol
+    if gtol is None:
+        # Next to grtol, a default would end a problem of small scale too soon.
+        gtol = 0.0 if settings.grtol else _DEFAULT_GTOL[variables.precision]
+    # Small real and imaginary parts must mean a small modulus.
+    margin = math.sqrt(0.5) if variables.is_complex else 1.0
+    return Stopping(
+        gtol=gtol * margin,
+        grtol=(settings.grtol or 0.0) * margin,
+        ftol=settings.ftol or 0.0,
+        maxiter=max(10_000, 200 * total_n) if settings.maxiter is None else settings.maxiter,
+        two_norm=method.two_norm,
+    )

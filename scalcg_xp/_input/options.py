@@ -1,0 +1,76 @@
+"""Completing the settings: SciPy's spellings merged in, and every value checked."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+
+from scalcg_xp._errors import nearest, unknown_name
+from scalcg_xp._input.settings import Settings
+
+_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.metadata.get("option", True)}
+_CHECKS = {f.name: f.metadata["check"] for f in fields(Settings) if "check" in f.metadata}
+_ALIASES = {"maxfun": "maxfev"}
+# They tune parts of SciPy's methods that have no counterpart here.
+_WITHOUT_EFFECT = (
+    *("maxcor", "maxls", "iprint", "eps", "finite_diff_rel_step", "workers", "xrtol"),
+    "hess_inv0",
+)
+OPTION_NAMES = (*_DEFAULTS, *_ALIASES, *_WITHOUT_EFFECT)
+
+
+def complete(settings: Settings, unknown_keywords: list[str]) -> None:
+    for name in unknown_keywords:
+        _refuse_keyword(name)
+    _check_unused(settings)
+    for name, default in _DEFAULTS.items():
+        if getattr(settings, name) is None:
+            setattr(settings, name, default)
+    _merge_options(settings)
+    if settings.gtol is None:
+        settings.gtol = settings.tol
+    for name, check in _CHECKS.items():
+        if (value := getattr(settings, name)) is not None:
+            setattr(settings, name, check(name, value))
+
+
+def _merge_options(settings: Settings) -> None:
+    options = settings.options
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dict, such as {{'gtol': 1e-8}}, not {options!r:.60}.")
+    for spelling, value in (options or {}).items():
+        if spelling not in OPTION_NAMES:
+            raise ValueError(unknown_name("option", spelling, OPTION_NAMES))
+        name = _ALIASES.get(spelling, str(spelling))
+        if name in _WITHOUT_EFFECT or _is_default(name, value):
+            continue
+        if not _is_default(name, getattr(settings, name)):
+            raise ValueError(f"{name} is given twice, once as options[{spelling!r}]: keep one.")
+        setattr(settings, name, value)
+
+
+def _is_default(name: str, value: object) -> bool:
+    default = _DEFAULTS[name]
+    return value is None or (type(value) is type(default) and value == default)
+
+
+def _check_unused(settings: Settings) -> None:
+    for name in ("bounds", "constraints"):
+        value = getattr(settings, name)
+        if not (value is None or (isinstance(value, (tuple, list)) and not value)):
+            raise ValueError(
+                f"scalcg_xp solves unconstrained problems only, and cannot honour {name}. "
+                "Change variables (x = exp(z) keeps x positive), add a penalty, or use "
+                "SciPy's L-BFGS-B or SLSQP."
+            )
+    for name in ("hess", "hessp"):
+        if getattr(settings, name) is not None:
+            message = f"scalcg_xp does not use Hessians, so {name} has no effect."
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def _refuse_keyword(name: str) -> None:
+    if name in OPTION_NAMES:
+        raise TypeError(f"{name} is one of SciPy's options: pass options={{{name!r}: ...}}.")
+    guess = nearest(name, [f.name for f in fields(Settings) if f.init])
+    hint = f"Did you mean {guess!r}?" if guess else "See help(minimize)."
+    raise TypeError(f"minimize has no keyword {name!r}. {hint}")

@@ -1,0 +1,93 @@
+"""Everything that happens around the iterations: limits, observers and checkpoints."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+
+from scalcg_xp._algorithm import Iterate
+from scalcg_xp._arrays import Array
+from scalcg_xp._checkpoints import Writer
+from scalcg_xp._input import Settings
+from scalcg_xp._objective import Objective
+from scalcg_xp._ranks import Team
+from scalcg_xp._status import Status
+from scalcg_xp._watching.observers import Callback, History, ProgressBar
+from scalcg_xp._watching.result import Result
+
+
+class Supervisor:
+    """Apart from writing a checkpoint, nothing here reads the device."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        team: Team,
+        objective: Objective,
+        copy_of_x: Callable[[], Array],
+        writer: Writer | None,
+    ) -> None:
+        self._team = team
+        self._prints = settings.disp and team.rank == 0
+        self._objective = objective
+        self._copy_of_x = copy_of_x
+        maxtime = math.inf if settings.maxtime is None else settings.maxtime
+        self._deadline = time.monotonic() + maxtime
+        self._callback = None if settings.callback is None else Callback(settings.callback)
+        self._bar = ProgressBar(settings.maxiter) if settings.progress and team.rank == 0 else None
+        self._history = History() if settings.history else None
+        self._points: list[Array] | None = [] if settings.return_all else None
+        self._writer = writer
+        self.it: Iterate | None = None  # once the run has a valid one
+
+    @contextmanager
+    def watching(self, resumed: Iterate | None) -> Iterator[None]:
+        """Keep the checkpoint, however the block ends."""
+        writer, self.it = self._writer, resumed
+        with writer.protecting(lambda: self._objective.running) if writer else nullcontext():
+            if writer and resumed:
+                writer.write_if_due()
+            yield
+
+    def evaluations_left(self) -> float:
+        return self._objective.evaluations_left()
+
+    def interruption(self) -> Status | None:
+        if self._writer:
+            self._writer.raise_if_signalled()
+        if time.monotonic() >= self._deadline:
+            self._team.request_stop(Status.MAXTIME)
+        return self._team.stop
+
+    def observe(self, it: Iterate) -> None:
+        starting, self.it, nfev = self.it is None, it, self._objective.nfev
+        if self._history:
+            self._history.add(it, nfev)
+        if self._points is not None:
+            self._points.append(self._copy_of_x())
+        if self._bar:
+            self._bar.show(it, nfev)
+        if self._writer:
+            self._writer.write_if_due()
+        if self._callback and not starting:
+            try:
+                self._callback(self._copy_of_x, it, nfev)
+            except StopIteration:
+                self._team.request_stop(Status.CALLBACK)
+            except BaseException as error:
+                self._team.fail(error)
+
+    def report(self, result: Result) -> Result:
+        """Add what was recorded to the result, and print it if asked to."""
+        if self._history:
+            result.history = self._history.columns()
+        if self._points is not None:
+            vars(result)["allvecs"] = self._points
+        if self._prints:
+            counts = f"{result.nit} iterations, {result.nfev} evaluations"
+            print(f"{result.message}\nf = {result.fun:.10g}, {counts}")
+        return result
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.close()
