@@ -46,6 +46,11 @@ def copied(xp: Namespace, array: Array) -> Array:
     return xp.asarray(array, copy=True)
 
 
+def clipped(xp: Namespace, array: Array, low: Array, high: Array) -> Array:
+    """By the library's own method: the wrappers' `clip` indexes with masks, and so waits."""
+    return array.clip(low, high) if hasattr(array, "clip") else xp.clip(array, low, high)
+
+
 def to_host(array: Array) -> NDArray[Any]:
     """The values as a NumPy array, in one transfer. Host memory may be shared."""
     if compat.is_cupy_array(array):
@@ -55,6 +60,23 @@ def to_host(array: Array) -> NDArray[Any]:
     elif not (compat.is_numpy_array(array) or compat.is_jax_array(array)):
         array = np.from_dlpack(array, device="cpu")
     return np.asarray(array)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """NumPy and CuPy raise a MemoryError; torch and JAX only say so."""
+    signs = ("out of memory", "can't allocate memory", "resource_exhausted")
+    says_so = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    return says_so or isinstance(error, MemoryError)
+
+
+def keep_heap_for_blocks(like: NDArray[Any]) -> None:
+    """Keep glibc from returning each block's temporaries to the system, to be faulted in again.
+
+    It holds on to twice the largest allocation under 32 MiB that it has seen freed. Shorter
+    vectors see to that themselves.
+    """
+    if like.nbytes > 1 << 24:
+        np.empty(1 << 23, np.uint8)
 
 
 def device_scope(xp: Namespace, device: Any) -> AbstractContextManager[Any]:

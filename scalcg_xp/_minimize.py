@@ -23,6 +23,8 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         xp, device, dtype: Where and in which precision to compute; by default, as x0.
             `xp` is a module, its name, or "auto" for CuPy if a GPU works and else NumPy.
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
+        memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
+        precond: A function v -> M v, with M positive definite and near the inverse Hessian.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
         gtol: Succeed when max|g| <= gtol. Default: 1e-6 in float64, 3e-4 in float32.
         grtol: Succeed when max|g| <= grtol max|g(x0)|. It turns the default gtol off.
@@ -43,8 +45,9 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         bounds, constraints, hess, hessp: SciPy's. The first two are refused, the others unused.
 
     Returns:
-        A result with `x, fun, jac, nit, nfev, njev, nrestart, status, success, message,
-        backend, history, state`. `fun` and `jac` are what the objective returned at `x`.
+        A result with `x, fun, jac, nit, nfev, njev, nrestart, npairs, status, success,
+        message, backend, history, state`.
+        `fun` and `jac` are what the objective returned at `x`.
     """
     team = Team() if settings.comm is None else Ranks(settings.comm)
     with ExitStack() as cleanup:

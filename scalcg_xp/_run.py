@@ -4,13 +4,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from scalcg_xp._algorithm import Precision, Stopping, descend
+from scalcg_xp._algorithm import Method, Precision, Stopping, descend
 from scalcg_xp._arrays import device_scope
 from scalcg_xp._checkpoints import Keeper, State
-from scalcg_xp._input import Settings, choose_method, choose_stopping, prepare
-from scalcg_xp._objective import Objective
+from scalcg_xp._input import Settings, choose_method, choose_stopping, prepare, sized
+from scalcg_xp._objective import Objective, flat_preconditioner
 from scalcg_xp._ranks import Team, require_same_iteration, require_same_terms
-from scalcg_xp._vectors import LocalLayer, choose_kernels
+from scalcg_xp._vectors import Allowance, LocalLayer, choose_kernels, pair_precision
 from scalcg_xp._watching import Backend, Result, Supervisor, conclude
 
 
@@ -19,24 +19,24 @@ class Run:
 
     def __init__(self, settings: Settings, team: Team, cleanup: ExitStack) -> None:
         self._settings, self._team = settings, team
-        self._method = choose_method(settings)
+        method = self._method = choose_method(settings)
         if team.size > 1 and not (settings.jac is True or callable(settings.jac)):
             raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
         cleanup.enter_context(device_scope(variables.xp, variables.device))
-        scale = None if settings.x_scale is None else variables.flat_scale(settings.x_scale)
+        self._scale = None if settings.x_scale is None else variables.flat_scale(settings.x_scale)
         objective = self._objective = Objective(
-            settings.fun, settings.args, settings.jac, variables, scale, settings.maxfev
+            settings.fun, settings.args, settings.jac, variables, self._scale, settings.maxfev
         )
-        self._keeper = Keeper(settings, self._method.name, variables, objective, team)
-        start = self._keeper.starting_vectors(flat) | ({} if scale is None else {"scale": scale})
-
-        choice = choose_kernels(settings.kernels, variables.xp, flat)
-        self._backend = Backend.of(variables, choice)
+        self._precond = flat_preconditioner(settings.precond, variables)
+        self._keeper = Keeper(settings, method, variables, flat, objective, team)
+        narrow = pair_precision(variables.precision, variables.n)
+        self._pair_precision = narrow if method.has_memory else variables.precision
+        choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
+        self._choice = choice
         cleanup.enter_context(choice.bridge.scope())
         cleanup.callback(choice.kernels.release)
-        self._layer = LocalLayer(objective, choice.kernels, choice.bridge, start)
         self._supervisor = Supervisor(
             settings,
             team,
@@ -47,35 +47,48 @@ class Run:
         cleanup.callback(self._supervisor.close)
 
     def execute(self) -> Result:
-        team, supervisor, stopping = self._team, self._supervisor, self._agree()
-        limits = np.finfo(self._variables.precision)
+        team, supervisor, variables = self._team, self._supervisor, self._variables
+        method, stopping = self._agree()
+        with team.together():
+            self._layer = self._build_layer(method)
+        limits = np.finfo(variables.precision)
         precision = Precision(float(limits.eps), float(limits.max))
         layer, resumed = team.share(self._layer), self._keeper.resumed
         with supervisor.watching(resumed):
-            ending = descend(self._method, stopping, precision, layer, supervisor, resumed)
+            ending = descend(method, stopping, precision, layer, supervisor, resumed)
             with team.together():
-                x, jac = map(self._variables.unflatten, self._layer.solution(ending.at_trial))
-                fields = conclude(ending, stopping, self._variables, self._objective, team)
-                result = Result(
-                    x=x, jac=jac, backend=self._backend, state=self._capture(), **fields
-                )
-                return supervisor.report(result)
+                x, jac = map(variables.unflatten, self._layer.solution(ending.at_trial))
+                fields = conclude(ending, stopping, variables, self._objective, team)
+                fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
+                return supervisor.report(Result(x=x, jac=jac, **fields))
 
-    def _agree(self) -> Stopping:
-        settings, team = self._settings, self._team
-        total_n = sum(team.gather(self._variables.n))
+    def _agree(self) -> tuple[Method, Stopping]:
+        settings, team, variables = self._settings, self._team, self._variables
+        total_n = sum(team.gather(variables.n))
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
-        stopping = choose_stopping(settings, self._method, self._variables, total_n)
+        method = sized(self._method, settings, variables.precision, total_n)
+        stopping = choose_stopping(settings, method, variables, total_n)
         terms = {
-            "the method or its options": self._method,
-            "the dtype": self._variables.precision,
+            "the method or its options": method,
+            "the dtype": variables.precision,
             "the tolerances or limits": (stopping, settings.maxfev),
             "whether they write a checkpoint": self._keeper.file is not None,
         }
         require_same_terms(team, terms)
         require_same_iteration(team, self._keeper.resumed, self._objective.nfev)
-        return stopping
+        return method, stopping
+
+    def _build_layer(self, method: Method) -> LocalLayer:
+        precision, choice = self._pair_precision, self._choice
+        # Ranks must keep the same pairs, so none may settle for fewer.
+        allowance = Allowance(method.pairs, precision, method.has_memory and self._team.size == 1)
+        start = self._keeper.hand_over(method, precision)
+        # A preconditioner takes the place of every diagonal, the caller's included.
+        scale, self._scale = None if self._precond else self._scale, None
+        return LocalLayer(
+            self._objective, choice.kernels, choice.bridge, start, allowance, scale, self._precond
+        )
 
     def _capture(self) -> State | None:
         return self._keeper.capture(self._supervisor.it, self._layer)

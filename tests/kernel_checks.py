@@ -1,78 +1,176 @@
-"""Checks that every set of kernels must pass."""
+"""Checks that every set of kernels must pass, against the formulas on plain float64 vectors."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from scalcg_xp._arrays import to_host
-from scalcg_xp._vectors.choice import choose_kernels
-from scalcg_xp._vectors.layer import LocalLayer
-from scalcg_xp._vectors.protocol import Move
-from tests.sites import Site
+from scalcg_xp._vectors import (
+    Allowance,
+    Keep,
+    LocalLayer,
+    Move,
+    Probe,
+    choose_kernels,
+    pair_precision,
+)
 
-MOVES = [
-    Move(0.3, 0.0, (-0.7, 0.2, 0.4, 0.0, 0.0), 0.9, keep_pair=True),
-    Move(1.2, 0.6, (-0.5, 0.1, 0.3, 0.8, -0.4), 0.2, anchor_step=0.3),
-    Move(0.3, 0.0, (-1.1, 0.0, 0.0, 0.0, 0.0), 0.3),
-]
-
-
-def random_inputs(n, dtype, scaled):
-    random = np.random.default_rng(n)
-    start = {name: random.normal(size=n).astype(dtype) for name in "xgd"}
-    if scaled:
-        start["scale"] = random.uniform(0.5, 2, n).astype(dtype)
-    return start, random.normal(size=(len(MOVES), n)).astype(dtype)
+KINDS = ("plain", "scaled", "diagonal", "scaled diagonal", "preconditioned")
+PAIRS = 6  # more than a tile of the CUDA kernels, and more than a slab
 
 
-def play(site, start, gradients, dtype):
-    """Evaluate at 0.3 and make a move, for each gradient. Returns all that could be seen."""
-    own = {name: site.array(values, dtype) for name, values in start.items()}
-    kernels, bridge, *_ = choose_kernels(site.kernels, site.xp, own["x"])
-    seen, waiting = {}, list(gradients)
+class Script(NamedTuple):
+    """A sequence of evaluations and moves that uses every path."""
+
+    kind: str
+    dtype: str
+    start: dict
+    weights: np.ndarray  # the scale, or the preconditioner's diagonal
+    gradients: np.ndarray
+    moves: list
+
+    @classmethod
+    def of(cls, n, dtype, kind, pairs=PAIRS):
+        random = np.random.default_rng(n)
+        start = {name: random.normal(size=n).astype(dtype) for name in "xgd"}
+        weights, moves = random.uniform(0.5, 2, n).astype(dtype), []
+        for k in range(pairs + 2):
+            keep = Keep(0.1 / n**0.5, 0.2 / n**0.5, 0, "diagonal" in kind)
+            of_pairs = random.normal(size=(2, min(k, pairs))) * n**0.5
+            direction = (-0.7, 0.2, 0.4) if k != 2 else (-1.1, 0.0, 0.0)
+            step, slide, anchor = (1.2, 0.6, 0.3) if k % 2 else (0.3, 0.0, None)
+            keep = keep if k <= pairs else None
+            moves.append(
+                Move(step, slide, direction, of_pairs, 0.3 if k % 3 else 0.9, keep, anchor)
+            )
+        gradients = random.normal(size=(len(moves), n)).astype(dtype)
+        return cls(kind, dtype, start, weights, gradients, moves)
+
+    @property
+    def pairs(self):
+        return len(self.moves) - 2
+
+    @property
+    def precision(self):
+        return pair_precision(self.dtype, len(self.weights))
+
+    def probe(self, k):
+        return Probe(0.3, min(k, self.pairs), k > 0 and self.kind in ("plain", "scaled"), 3.0)
+
+    def renews_before(self, k):
+        return "diagonal" in self.kind and k in (2, self.pairs + 1)
+
+    def final_vectors(self):
+        learned = ["diagonal", "shadow"] * ("diagonal" in self.kind)
+        return [*"xgd", "anchor", "s0", "y0", f"s{self.pairs - 1}", f"y{self.pairs - 1}", *learned]
+
+
+def by_the_formulas(script):
+    x, old, d = (script.start[name].astype(float) for name in "xgd")
+    w = script.weights if "scaled" in script.kind else 1.0
+    m = script.weights if script.kind == "preconditioned" else 1.0
+    diagonal = shadow = np.ones_like(x)
+    s, q, seen = np.zeros((0, x.size)), np.zeros((0, x.size)), {}
+    for k, (raw, move) in enumerate(zip(script.gradients.astype(float), script.moves, strict=True)):
+        if script.renews_before(k):
+            diagonal = shadow
+            seen[f"gram {k}"] = q * diagonal @ q.T
+        g, y, learns = w * raw, w * (raw - old), "diagonal" in script.kind and k > 0
+        mg, my = m * diagonal * g, m * diagonal * y
+        seen[f"point {k}"] = x + 0.3 * w * d
+        seen[f"maxima {k}"] = [abs(raw).max(), abs(g).max(), 2.5]
+        seen[f"sums {k}"] = [
+            *((w * old) @ d, g @ mg, y @ mg, g @ d, y @ my, y @ d, d @ (d / diagonal), g @ g),
+            *((y @ (shadow * y), d @ (d / shadow)) if learns else (0, 0)),
+            *((d @ s[0], d @ q[0]) if script.probe(k).with_d else (0, 0)),
+        ]
+        seen[f"pairs {k}"] = [s @ g, s @ y, q @ (diagonal * g), q @ (diagonal * y)]
+        if move.anchor_step is not None:
+            seen["anchor"] = x + move.anchor_step * w * d
+        x, old = x + move.step * w * d, raw + move.slide * (raw - old)
+        turned = np.dot(move.direction, [mg, my, d])
+        turned += move.of_pairs[0] @ s + diagonal * (move.of_pairs[1] @ q)
+        if move.keep:
+            new_s, new_q = move.keep.d_factor * d, move.keep.y_factor * m * y
+            if len(s) < script.pairs:
+                s, q = np.vstack([s, new_s]), np.vstack([q, new_q])
+            else:
+                s[0], q[0] = new_s, new_q
+            if move.keep.updates_shadow:
+                shadow = 1 / (1 / shadow + new_q**2 - (new_s / shadow) ** 2)
+        d = turned
+    final = {"x": x, "g": old, "d": d, "diagonal": diagonal, "shadow": shadow, **seen}
+    final |= {
+        f"{side}{i}": row for side, rows in (("s", s), ("y", q)) for i, row in enumerate(rows)
+    }
+    return seen | {name: final[name] for name in script.final_vectors()}
+
+
+def play(site, script):
+    """All that can be seen of the site's kernels as they follow the script."""
+    dtype, seen = script.dtype, {}
+    own = {name: site.array(values, dtype) for name, values in script.start.items()}
+    weights = site.array(script.weights, dtype)
+    kernels, bridge, *_ = choose_kernels(site.kernels, site.xp, own["x"], script.precision)
 
     def objective(x):
-        seen[f"point {len(waiting)}"] = to_host(x).copy()
-        return site.array(2.5, dtype), site.array(waiting.pop(0), dtype)
+        seen[f"point {k}"] = to_host(x).copy()
+        return site.array(2.5, dtype), site.array(script.gradients[k], dtype)
 
+    scale = weights if "scaled" in script.kind else None
+    precond = (lambda v: weights * v) if script.kind == "preconditioned" else None
+    allowance = Allowance(script.pairs, script.precision)
     with bridge.scope():
-        layer = LocalLayer(objective, kernels, bridge, own)
-        for k, move in enumerate(MOVES[: len(gradients)]):
-            seen[f"reading {k}"] = layer.evaluate(0.3, paired=k > 0)
-            layer.advance(move)
+        layer = LocalLayer(objective, kernels, bridge, own, allowance, scale, precond)
+        for k, move in enumerate(script.moves):
+            if script.renews_before(k):
+                seen[f"gram {k}"] = layer.renew_diagonal(min(k, script.pairs))
+            reading = layer.evaluate(script.probe(k))
+            seen |= {f"maxima {k}": reading[:3], f"sums {k}": reading[3:-1]}
+            seen[f"pairs {k}"] = reading.pairs
+            assert layer.advance(move) == (move.keep and k % script.pairs)
             if move.step == 0.3:  # an accepted trial point becomes x, to the bit
-                accepted = seen[f"point {len(waiting) + 1}"]
-                np.testing.assert_array_equal(to_host(layer.borrow("x")), accepted)
-        if len(gradients) == len(MOVES):
-            seen |= {name: to_host(layer.borrow(name)) for name in (*"xgdpq", "anchor")}
+                np.testing.assert_array_equal(to_host(layer.borrow("x")), seen[f"point {k}"])
+        seen |= {name: to_host(layer.borrow(name)) for name in script.final_vectors()}
         kernels.release()
     return seen
 
 
-def assert_same(seen, expected, dtype):
+def check_against_formulas(site, n, dtype, kind, pairs=PAIRS):
+    script = Script.of(n, dtype, kind, pairs)
+    seen, expected = play(site, script), by_the_formulas(script)
     assert seen.keys() == expected.keys()
-    roundings = max(100, math.sqrt(len(expected["x"])))
+    roundings = max(200, math.sqrt(n))
     for name, values in expected.items():
-        tolerance = roundings * np.finfo(dtype).eps * np.abs(values).max()
+        tolerance = roundings * np.finfo(script.precision).eps * np.abs(values).max(initial=0)
         np.testing.assert_allclose(seen[name], values, rtol=0, atol=tolerance, err_msg=name)
 
 
-def check_against_portable(site, n, dtype, scaled):
-    inputs = random_inputs(n, dtype, scaled)
-    assert_same(play(site, *inputs, dtype), play(Site("numpy", "portable"), *inputs, dtype), dtype)
+def first_reading(site, start, gradient, dtype):
+    own = {name: site.array(values, dtype) for name, values in start.items()}
+    kernels, bridge, *_ = choose_kernels(site.kernels, site.xp, own["x"], dtype)
+    returned = (1.0, site.array(gradient, dtype))
+    with bridge.scope():
+        layer = LocalLayer(lambda x: returned, kernels, bridge, own, Allowance(0, dtype))
+        reading = layer.evaluate(Probe(0.1))
+    kernels.release()
+    return reading
 
 
 def check_non_finite(site, n, dtype):
     for position in {0, n // 2, n - 1}:
         for poison in (math.nan, math.inf, -math.inf):
-            start, gradients = random_inputs(n, dtype, scaled=False)
-            gradients[0, position] = poison
-            own = {name: site.array(values, dtype) for name, values in start.items()}
-            kernels, bridge, *_ = choose_kernels(site.kernels, site.xp, own["x"])
-            returned = (1.0, site.array(gradients[0], dtype))
-            with bridge.scope():
-                layer = LocalLayer(lambda x, returned=returned: returned, kernels, bridge, own)
-                reading = layer.evaluate(0.1, paired=False)
-            kernels.release()
+            script = Script.of(n, dtype, "plain", pairs=0)
+            script.gradients[0, position] = poison
+            reading = first_reading(site, script.start, script.gradients[0], dtype)
             np.testing.assert_equal([reading.gmax, reading.gg], [abs(poison)] * 2)
             assert math.isfinite(reading.origin_slope)
+
+
+def check_squares_beyond_float32(site, n):
+    script = Script.of(n, "float32", "plain", pairs=0)
+    for size in (1e-30, 1e30):
+        gradient = (size * script.gradients[0]).astype(float)
+        reading = first_reading(site, script.start, gradient, "float32")
+        np.testing.assert_allclose(reading.gg, gradient @ gradient, rtol=1e-5)

@@ -7,12 +7,14 @@ import json
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from mpi4py import MPI
 
 from scalcg_xp import minimize
 from scalcg_xp._ranks import mpi
+from scalcg_xp._vectors.pairs import Pairs
 
 COMM = MPI.COMM_WORLD
 IS_LAST = COMM.rank == COMM.size - 1
@@ -79,10 +81,25 @@ def collectives(repeat):
         return sum(f), np.array(g)
 
     result = minimize(
-        tiled, np.tile(X0[MINE], (repeat, 1)), jac=True, comm=Counting(), maxiter=3 * repeat
+        tiled,
+        np.tile(X0[MINE], (repeat, 1)),
+        jac=True,
+        comm=Counting(),
+        maxiter=3 * repeat,
+        memory=4,
     )
     sizes = [entry for entry in log if entry != "set-up"]
-    return {"nfev": result.nfev, "sizes": sizes, "set-up": log.count("set-up")}
+    counts = {"nfev": result.nfev, "renewals": result.nrestart // 10}
+    return counts | {"sizes": sizes, "set-up": log.count("set-up")}
+
+
+def without_room():
+    with (
+        mock.patch.object(Pairs, "grow", side_effect=MemoryError)
+        if IS_LAST
+        else contextlib.nullcontext()
+    ):
+        return solve()
 
 
 def own(folder, name):
@@ -115,16 +132,19 @@ def progress():
 
 def scenarios(folder):
     for method in ("scalcg+", "scalcg", "hager-zhang"):
-        yield f"alone {method}", lambda m=method: alone(method=m, maxiter=12)
+        yield f"alone {method}", lambda m=method: alone(method=m, maxiter=14)
         for kernels in ("portable", "fused"):
             yield (
                 f"{method} {kernels}",
-                lambda m=method, k=kernels: solve(method=m, kernels=k, maxiter=12),
+                lambda m=method, k=kernels: solve(method=m, kernels=k, maxiter=14),
             )
     yield from {
         "whole": solve,
         "small collectives": lambda: collectives(1),
         "large collectives": lambda: collectives(5),
+        "preconditioned": lambda: solve(precond=lambda v: v / WEIGHTS[MINE]),
+        "bad preconditioner": lambda: solve(precond=lambda v: -v),
+        "no room for a pair": without_room,
         "nan at x0": lambda: solve(on_last_rank(1, nan)),
         "nan in a trial": lambda: solve(on_last_rank(4, nan)),
         "bad x0": lambda: solve(x0="abc" if IS_LAST else X0[MINE]),

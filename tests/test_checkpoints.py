@@ -76,7 +76,8 @@ DAMAGE = {
     "other npz": (lambda path: np.savez(path, x=np.ones(3)), "not a scalcg_xp checkpoint"),
     "pickled": (lambda path: rewritten(path, x=np.array([{}])), "not a scalcg_xp checkpoint"),
     "short vector": (lambda path: rewritten(path, g=np.ones(3)), "not all 100 real numbers"),
-    "newer": (lambda path: rewritten(path, header={"version": 2}), "newer.*Upgrade"),
+    "newer": (lambda path: rewritten(path, header={"version": 99}), "newer.*Upgrade"),
+    "bad pairs": (lambda path: rewritten(path, header={"memory": {"order": [1]}}), "damaged"),
     "other size": (other_size, r"shape \(5,\).*shape \(100,\)"),
     "other method": (lambda path: rewritten(path, header={"method": "scg"}), "method='scg'"),
 }

@@ -7,9 +7,9 @@ from numpy.linalg import norm
 from scalcg_xp import minimize, problems
 from scalcg_xp._algorithm import directions, restarts, thetas
 from scalcg_xp._algorithm.state import Pair
-from scalcg_xp._algorithm.step import Kept, Step
-from scalcg_xp._algorithm.vector import basis
-from scalcg_xp._vectors.protocol import Reading
+from scalcg_xp._algorithm.step import Step
+from scalcg_xp._algorithm.vector import Span
+from scalcg_xp._vectors import Reading
 from tests.objectives import Logged
 
 
@@ -24,29 +24,30 @@ def random_step(seed, excess=1.0):
     g, y, d, p, q = random.normal(size=(5, 9))
     y, q = y * np.sign(y @ d), q * np.sign(q @ p)
     alpha, kept_alpha, kept_theta = random.uniform(0.1, 3, 3)
-    products = (g @ g, g @ y, g @ d, y @ y, y @ d, d @ d, g @ p, g @ q, y @ p, y @ q, d @ p, d @ q)
-    pair = Pair(kept_alpha, kept_theta, p @ p, p @ q, q @ q)
-    vg, vy, vd, vp, vq = basis(Reading(0, 0, 0, 0, *products), pair)
-    alpha, kept = float(alpha), Kept(float(kept_theta), float(kept_alpha) * vp, vq)
-    step = Step(vg, vy, vd, alpha * vd, kept, alpha, -2.0, 1.0, 7.0, excess - 2 * alpha, 1e-14)
-    return step, np.array([g, y, d, p, q]), bfgs_matrix(kept_theta * np.eye(9), kept_alpha * p, q)
+    products = (g @ g, g @ y, g @ d, y @ y, y @ d, d @ d, g @ g, 0, 0, d @ p, d @ q)
+    reading = Reading.of(np.array([0, 0, 0, 0, *products, g @ p, y @ p, g @ q, y @ q]))
+    s, pair = alpha * d, Pair(float(kept_alpha), float(kept_theta), p @ p, p @ q, q @ q)
+    products = (g @ g, g @ y, g @ s, y @ y, y @ s, s @ s)
+    step = Step(*products, float(alpha), 0.0, -2.0, 7.0, excess - 2 * alpha, 1e-14)
+    preconditioner = bfgs_matrix(kept_theta * np.eye(9), kept_alpha * p, q)
+    return step, np.array([g, y, d, p, q]), Span.of(step, reading, pair, 1.0), preconditioner
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_scalcg_directions_are_dense_bfgs_updates_and_go_downhill(seed):
-    step, vectors, preconditioner = random_step(seed)
+    step, vectors, span, preconditioner = random_step(seed)
     g, y, s = vectors[0], vectors[1], step.alpha * vectors[2]
     for rule, start in (
         (directions.memoryless_bfgs, 0.7 * np.eye(9)),
         (directions.preconditioned_bfgs, preconditioner),
     ):
-        direction = rule(step, 0.7).coefficients @ vectors
+        direction = rule(span, 0.7).coefficients @ vectors
         np.testing.assert_allclose(direction, -bfgs_matrix(start, s, y) @ g, rtol=1e-8)
         assert direction @ g <= -((g @ s) ** 2) / (y @ s) * (1 - 1e-9) < 0  # (13)
 
 
 def test_anticipative_theta_where_the_curvature_is_negative():
-    step, vectors, _ = random_step(0, excess=-0.5)
+    step, vectors, *_ = random_step(0, excess=-0.5)
     delta = thetas._DELTA_PER_F * step.f
     eta = (-step.f_change + step.alpha * step.old_slope + delta) / step.old_slope  # (22)
     shortened = step.alpha - eta
@@ -60,11 +61,11 @@ def test_anticipative_theta_is_spectral_where_f_is_lost_in_rounding():
 
 
 def test_the_angle_test_fires_near_a_right_angle():
-    step, *_ = random_step(0)
-    across = step.d - (step.d @ step.g) / (step.g @ step.g) * step.g
-    tilt = float(np.sqrt((across @ across) / (step.g @ step.g)))
-    assert restarts.angle(step, lambda: across - 0.9e-3 * tilt * step.g)
-    assert not restarts.angle(step, lambda: across - 1.1e-3 * tilt * step.g)
+    step, _, (g, _, d, *_), _ = random_step(0)
+    across = d - (d @ g) / (g @ g) * g
+    tilt = float(np.sqrt((across @ across) / (g @ g)))
+    assert restarts.angle(step, lambda: (across - 0.9e-3 * tilt * g).cosine(g))
+    assert not restarts.angle(step, lambda: (across - 1.1e-3 * tilt * g).cosine(g))
 
 
 def hager_zhang(g, y, d, **_):

@@ -25,6 +25,13 @@ ZEROS = np.zeros(5)
         ({"xp": 3}, TypeError, "array module"),
         ({"dtype": "float16"}, TypeError, "pass dtype='float32'"),
         ({"dtype": int}, TypeError, "pass dtype='float32'"),
+        ({"memory": -1}, ValueError, "memory must be zero or more"),
+        ({"memory": 2.5}, ValueError, "whole number"),
+        ({"memory": "lots"}, ValueError, "'auto' or a number of pairs"),
+        ({"memory": 5, "method": "scalcg"}, ValueError, "method='scalcg' keeps at most"),
+        ({"theta": "diagonal", "restart": "angle"}, ValueError, "restart='angle'"),
+        ({"precond": abs, "method": "scg"}, ValueError, "precond needs the memory"),
+        ({"precond": abs, "theta": "one"}, ValueError, "takes the place of theta"),
         ({"c1": 0.5, "c2": 0.1}, ValueError, "c1 <= c2"),
         ({"gtol": -1}, ValueError, "gtol must be zero or more"),
         ({"ftol": np.nan}, ValueError, "ftol must be zero or more"),
@@ -59,7 +66,7 @@ def test_the_result():
     result = minimize(quadratic, ZEROS, jac=True)
     assert set(result) == {
         *("x", "fun", "jac", "nit", "nfev", "njev", "nrestart", "status", "success", "message"),
-        *("backend", "history", "state"),
+        *("backend", "history", "state", "npairs"),
     }
     assert "status: CONVERGED (0)" in repr(result)
     assert "backend: numpy on cpu, portable kernels" in repr(result)

@@ -1,52 +1,39 @@
+import itertools
+
 import numpy as np
 import pytest
 
 from gpu_bench.memory import peak_vectors
 from scalcg_xp import minimize, problems
+from scalcg_xp._vectors import threads
 from tests.kernel_checks import (
-    MOVES,
-    assert_same,
-    check_against_portable,
+    KINDS,
+    check_against_formulas,
     check_non_finite,
-    play,
-    random_inputs,
+    check_squares_beyond_float32,
 )
 from tests.objectives import run_script
 from tests.sites import Site
 
 
-def by_the_formulas(start, gradients):
-    x, old, d = (start[name] for name in "xgd")
-    w, p, q, seen = start.get("scale", 1.0), 0 * x, 0 * x, {}
-    for k, (raw, move) in enumerate(zip(gradients, MOVES, strict=True)):
-        g, y = w * raw, w * (raw - old)
-        seen[f"point {len(MOVES) - k}"] = x + 0.3 * w * d
-        seen[f"reading {k}"] = [
-            *(abs(raw).max(), abs(g).max(), 2.5, (w * old) @ d),
-            *(g @ g, g @ y, g @ d, y @ y, y @ d, d @ d),
-            *(g @ p, g @ q, y @ p, y @ q, d @ p, d @ q),
-        ]
-        if move.anchor_step is not None:
-            seen["anchor"] = x + move.anchor_step * w * d
-        x, old = x + move.step * w * d, raw + move.slide * (raw - old)
-        turned = np.array(move.direction) @ [g, y, d, p, q]
-        p, q = (d, y) if move.keep_pair else (p, q)
-        d = turned
-    return seen | {"x": x, "g": old, "d": d, "p": p, "q": q}
+@pytest.mark.parametrize("kernels", ["portable", "fused"])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n", [1, 33, 5000, 40_001])
+def test_the_kernels_follow_the_formulas(n, kind, dtype, kernels):
+    check_against_formulas(Site("numpy", kernels), n, dtype, kind)
 
 
-@pytest.mark.parametrize("scaled", [False, True])
-@pytest.mark.parametrize("n", [1, 33, 40_001])
-def test_the_portable_kernels_follow_the_formulas(n, scaled):
-    inputs = random_inputs(n, "float64", scaled)
-    seen = play(Site("numpy", "portable"), *inputs, "float64")
-    assert_same(seen, by_the_formulas(*inputs), "float64")
-
-
-@pytest.mark.parametrize("n", [33, 140_003])
-def test_every_site_agrees_with_the_portable_kernels(site, n):
+@pytest.mark.parametrize(
+    ("n", "kind"), [(33, "scaled"), (33, "preconditioned"), (140_003, "scaled diagonal")]
+)
+def test_every_site_follows_the_formulas(site, n, kind):
     for dtype in site.dtypes:
-        check_against_portable(site, n, dtype, scaled=n == 33)
+        check_against_formulas(site, n, dtype, kind, pairs=3)
+
+
+def test_squares_beyond_the_range_of_float32(site):
+    check_squares_beyond_float32(site, 1000)
 
 
 def test_nan_and_inf_come_through(site):
@@ -56,20 +43,36 @@ def test_nan_and_inf_come_through(site):
 
 def test_the_number_of_threads_does_not_change_a_bit(monkeypatch):
     problem, results = problems.get("bdqrtic", 300_000), []
-    for threads in ("1", "4"):
-        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+    for count in ("1", "4"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", count)
         results.append(minimize(problem, problem.x0, jac=True, maxiter=8))
     assert results[0].backend.kernels == "fused"
     np.testing.assert_array_equal(results[0].x, results[1].x)
 
 
 @pytest.mark.parametrize("method", ["scalcg+", "scalcg"])
-@pytest.mark.parametrize(("kernels", "vectors"), [("fused", 9), ("portable", 14)])
-def test_peak_memory_does_not_grow_with_the_iterations(kernels, vectors, method):
-    peak_vectors(1000, 20, kernels=kernels, method=method)
+@pytest.mark.parametrize(("kernels", "spare"), [("fused", 0.2), ("portable", 1)])
+def test_peak_memory_does_not_grow_with_the_iterations(kernels, spare, method):
+    peak_vectors(20_000, 20, kernels=kernels, method=method)
     short, long = (peak_vectors(300_000, k, kernels=kernels, method=method) for k in (10, 80))
-    assert 7 <= long <= vectors
+    assert 5 <= long <= (6 if method == "scalcg+" else 7) + spare
     assert long <= short + 0.1
+
+
+def test_helpers_rest_while_they_do_not_pay(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    # On these clocks, every pass with helpers lasts far longer than its work.
+    monkeypatch.setattr(threads.time, "thread_time", itertools.count().__next__)
+    monkeypatch.setattr(threads.time, "perf_counter", itertools.count(step=1000).__next__)
+    crew, passes, verdicts = threads.Crew(1 << 20), [], []
+    judge = crew._judge
+    monkeypatch.setattr(crew, "_judge", lambda paid: (verdicts.append(paid), judge(paid)))
+    for _ in range(500):
+        passes.append([])
+        crew.run(lambda chunk, start, stop: passes[-1].append(chunk))
+    crew.dismiss()
+    assert all(sorted(chunks) == list(range(32)) for chunks in passes)
+    assert 3 <= len(verdicts) <= 10
 
 
 def test_small_problems_import_nothing_heavy():

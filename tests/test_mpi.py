@@ -38,12 +38,21 @@ def test_ranks_agree_and_match_one_process(outcomes, method, kernels):
     np.testing.assert_allclose(split["x"], alone["x"], atol=1e-9)
 
 
+def test_a_preconditioner_on_each_ranks_slice(outcomes):
+    outcome = agreed(outcomes["preconditioned"])
+    assert outcome["status"] == "CONVERGED"
+    assert outcome["nfev"] < outcomes["whole"][0]["nfev"]
+    assert "not positive definite" in agreed(outcomes["bad preconditioner"])["error"]
+
+
 def test_one_small_collective_per_evaluation(outcomes):
     small, large = agreed(outcomes["small collectives"]), agreed(outcomes["large collectives"])
     assert small["nfev"] < large["nfev"]
     assert small["set-up"] == large["set-up"]
     for run in (small, large):
-        assert run["sizes"] == [152] * run["nfev"]
+        assert len(run["sizes"]) == run["nfev"] + run["renewals"]
+        assert max(run["sizes"]) <= 8 * (18 + 4 * 4)
+    assert large["renewals"] == 1
 
 
 def test_a_nan_in_one_trial_is_survived(outcomes):
@@ -81,6 +90,11 @@ def test_an_error_on_one_rank_is_raised_on_all(outcomes, name, why):
     for outcome in outcomes[name]:
         assert why in outcome["error"]
         assert f"rank {len(outcomes[name]) - 1}" in outcome["error"]
+
+
+def test_only_a_lone_process_makes_do_with_fewer_pairs(outcomes):
+    for outcome in (ranks := outcomes["no room for a pair"]):
+        assert ("MemoryError" in outcome.get("error", "")) == (len(ranks) > 1)
 
 
 def test_ranks_that_disagree_are_told(outcomes):

@@ -141,8 +141,9 @@ def test_a_solve_reads_the_device_once_per_evaluation(method, host_reads):
         problem, problem.x0, method=method, history=True, progress=True, callback=lambda x: None
     )
     assert result.success
-    assert len(host_reads) == result.nfev + 1  # and once to see that x0 is finite
-    assert max(host_reads) <= 16
+    renewals = result.nrestart // 10 if method == "scalcg+" else 0
+    assert len(host_reads) == result.nfev + renewals + 1  # and once to see that x0 is finite
+    assert max(host_reads) <= 16 + result.npairs * (4 + result.npairs * bool(renewals))
 
 
 def test_lennard_jones_memory_does_not_grow_with_the_square():

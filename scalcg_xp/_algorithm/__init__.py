@@ -3,6 +3,7 @@
 from scalcg_xp._algorithm.first_steps import FIRST_STEPS
 from scalcg_xp._algorithm.line import Precision
 from scalcg_xp._algorithm.loop import descend
+from scalcg_xp._algorithm.memory import Memory
 from scalcg_xp._algorithm.methods import DEFAULT_METHOD, LINE_SEARCHES, METHODS, Method
 from scalcg_xp._algorithm.recovery import Ending
 from scalcg_xp._algorithm.restarts import RESTARTS
@@ -21,6 +22,7 @@ __all__ = [
     "THETAS",
     "Ending",
     "Iterate",
+    "Memory",
     "Method",
     "Pair",
     "Precision",

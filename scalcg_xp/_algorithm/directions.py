@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-from scalcg_xp._algorithm.step import Step
-from scalcg_xp._algorithm.vector import Vector
+from scalcg_xp._algorithm.vector import Span, Vector
 
-Direction: TypeAlias = Callable[[Step, float], Vector]
+Direction: TypeAlias = Callable[[Span, float], Vector]
 """From the last step and theta to the next direction."""
 
 _Matrix: TypeAlias = Callable[[Vector], Vector]
@@ -29,43 +28,43 @@ def _bfgs(inverse_hessian: _Matrix, s: Vector, y: Vector) -> _Matrix:
     return updated
 
 
-def memoryless_bfgs(k: Step, theta: float) -> Vector:
+def memoryless_bfgs(k: Span, theta: float) -> Vector:
     """(9), SCALCG's restart direction."""
     return -1.0 * _bfgs(_scaled_identity(theta), k.s, k.y)(k.g)
 
 
-def preconditioned_bfgs(k: Step, theta: float) -> Vector:
+def preconditioned_bfgs(k: Span, theta: float) -> Vector:
     """(16)-(18): the same update, of the matrix that the last restart made."""
     assert k.kept is not None
     preconditioner = _bfgs(_scaled_identity(k.kept.theta), k.kept.s, k.kept.y)
     return -1.0 * _bfgs(preconditioner, k.s, k.y)(k.g)
 
 
-def scaled_gradient(k: Step, theta: float) -> Vector:
+def scaled_gradient(k: Span, theta: float) -> Vector:
     return -theta * k.g
 
 
-def spectral_cg(k: Step, theta: float) -> Vector:
+def spectral_cg(k: Span, theta: float) -> Vector:
     """(6), of Birgin and Martínez; Perry's when theta is 1."""
     return -theta * k.g + ((theta * k.y - k.s) @ k.g / (k.y @ k.s)) * k.s
 
 
-def polak_ribiere(k: Step, theta: float) -> Vector:
+def polak_ribiere(k: Span, theta: float) -> Vector:
     """(7)."""
     return -theta * k.g + (theta / k.old_theta * (k.y @ k.g) / (k.g_old @ k.g_old)) * k.d
 
 
-def fletcher_reeves(k: Step, theta: float) -> Vector:
+def fletcher_reeves(k: Span, theta: float) -> Vector:
     """(8)."""
     return -theta * k.g + (theta / k.old_theta * (k.g @ k.g) / (k.g_old @ k.g_old)) * k.d
 
 
-def hestenes_stiefel(k: Step, theta: float) -> Vector:
+def hestenes_stiefel(k: Span, theta: float) -> Vector:
     """(10)."""
     return -theta * k.g + (theta * (k.g @ k.y) / (k.y @ k.s)) * k.s
 
 
-def hager_zhang(k: Step, theta: float) -> Vector:
+def hager_zhang(k: Span, theta: float) -> Vector:
     """CG_DESCENT's direction, times theta."""
     dy = k.d @ k.y
     beta = (k.y - (2 * (k.y @ k.y) / dy) * k.d) @ k.g / dy

@@ -19,11 +19,16 @@ class FirstStep(NamedTuple):
 
 def _same_length(k: Step, direction: Vector) -> float:
     """The paper's steps 6 and 11: go as far as last time."""
-    return k.alpha * math.sqrt((k.d @ k.d) / (direction @ direction))
+    return math.sqrt(k.ss / (direction @ direction))
+
+
+def _unit(k: Step, direction: Vector) -> float:
+    """Where theta is fresh, the direction's own length is the best guess."""
+    return 1.0
 
 
 FIRST_STEPS = {
     "same-length": FirstStep(1.0, _same_length, _same_length),
-    # A restart direction has a fresh theta, so its own length is the best guess.
-    "unit-at-restart": FirstStep(None, lambda k, direction: 1.0, _same_length),
+    "unit-at-restart": FirstStep(None, _unit, _same_length),
+    "unit": FirstStep(None, _unit, _unit),
 }

@@ -42,6 +42,7 @@ class Line:
     origin: Point
     c1: float
     c2: float
+    first_c2: float
     approximate: bool  # may judge by slopes where f is lost in rounding
     least_noise: float  # the rounding error of a well-computed f
     seen_noise: float  # a larger one that recent trials have shown
@@ -56,6 +57,7 @@ class Line:
             origin=Point(0.0, it.f, slope),
             c1=method.c1,
             c2=method.c2,
+            first_c2=min(method.c2, method.first_c2),
             approximate=method.line_search != "wolfe",
             least_noise=_NOISE_IN_EPS * precision.eps * abs(it.f),
             seen_noise=_NOISE_MEMORY * it.noise,

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
 from scalcg_xp._status import Status
 
-_FIRST_TRIAL_C2 = 0.5
 MOST_TRIALS = 60
 _MARGIN = 1e-3  # of the bracket, kept clear at each end
 _PARABOLA_REACH = 1e4  # how far a parabola is extrapolated, as a multiple of the step
@@ -29,7 +28,7 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
     The search gives up early if `patience` trials have all failed to lower f.
     """
     bracket = _Bracket(line)
-    point, lowest, c2 = first, line.origin, min(line.c2, _FIRST_TRIAL_C2)
+    point, lowest, c2 = first, line.origin, line.first_c2
     for trials in itertools.count(1):
         line.learn_noise(point)
         if point.finite and point.f < line.floor:

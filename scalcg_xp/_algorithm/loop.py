@@ -3,13 +3,14 @@
 import math
 
 from scalcg_xp._algorithm import recovery, sliding
+from scalcg_xp._algorithm.keeping import UPDATES_PER_RENEWAL
 from scalcg_xp._algorithm.line import Line, Precision
 from scalcg_xp._algorithm.line_search import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.recovery import Ending
 from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.stopping import Stopping
-from scalcg_xp._algorithm.turning import next_turn
+from scalcg_xp._algorithm.turning import next_turn, step_to
 from scalcg_xp._algorithm.walker import HaltError, Supervisor, Walker
 from scalcg_xp._status import SUCCESSES, Status
 from scalcg_xp._vectors import VectorLayer
@@ -40,24 +41,30 @@ def descend(
 def _iterate(walker: Walker) -> None:
     it, method = walker.it, walker.method
 
+    if it.diagonal_age == UPDATES_PER_RENEWAL:
+        walker.renew_diagonal()
+
     # Steps 6 and 11: find the step length.
     trial = walker.evaluate(it.first_trial)
     line = Line.at(it, walker.reading.origin_slope, method, walker.precision)
     if not -math.inf < line.origin.slope < 0:
         return recovery.recover(walker, line, Outcome(line.origin, Status.STALLED))
     line.learn_noise(trial)
-    end = None
-    if method.line_search == "sliding":
-        end = sliding.destination(it, line, trial, walker.reading, walker.stopping)
+    end = sliding.destination(it, line, trial) if method.line_search == "sliding" else None
+    if end and sliding.may_finish(it, line, trial, end, walker.reading, walker.stopping):
+        trial, end = walker.evaluate(end.step), None
     if end is None:
         patience = sliding.PATIENCE if it.estimated else MOST_TRIALS
         outcome = search(line, walker.evaluate, trial, patience)
         if outcome.failure is not None:
             return recovery.recover(walker, line, outcome)
-        end = trial = outcome.point
-    else:
+        if outcome.point is not trial and method.line_search == "sliding":
+            end = sliding.correction(it, line, outcome.point, walker.reading, walker.stopping)
+        trial = outcome.point
+        end = end or trial
+    if end is not trial:
         walker.require(sliding.RESERVE)
 
     # Steps 4, 5, 7, 9 and 10: theta, the restart test and the next direction.
-    turn = next_turn(method, it, line, walker.reading, trial, end)
+    turn = next_turn(method, it, step_to(end, trial, line, walker.reading), walker.reading)
     return walker.step(line, trial, end, turn)

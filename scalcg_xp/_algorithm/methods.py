@@ -11,21 +11,28 @@ class Method:
     name: str
     normal_direction: Direction
     restart_direction: Direction
-    keeps_pair: bool
+    pairs: int  # the most that it keeps
     theta: str
     restart: str
     line_search: str = "wolfe"
     first_step: str = "same-length"
     c1: float = 1e-4
     c2: float = 0.9
+    first_c2: float = 0.5  # CONMIN asks more of the first trial than of the later ones
     two_norm: bool = False  # stop by (42) instead of (26)
+    has_memory: bool = False  # the pairs form a `Memory`, which stands in for both directions
+    preconditioned: bool = False
+
+    @property
+    def learns_diagonal(self) -> bool:
+        return self.theta == "diagonal" and not self.preconditioned
 
 
 _SCALCG = Method(
     "scalcg",
     directions.preconditioned_bfgs,
     directions.memoryless_bfgs,
-    keeps_pair=True,
+    pairs=1,
     theta="spectral",
     restart="powell",
 )
@@ -33,7 +40,7 @@ _SCG = Method(
     "scg",
     directions.spectral_cg,
     directions.scaled_gradient,
-    keeps_pair=False,
+    pairs=0,
     theta="spectral",
     restart="angle",
     two_norm=True,
@@ -47,11 +54,12 @@ METHODS = {
         replace(
             _SCALCG,
             name=DEFAULT_METHOD,
-            theta="capped-spectral",
+            has_memory=True,
+            theta="diagonal",
             restart="eager-powell",
             line_search="sliding",
-            first_step="unit-at-restart",
-            c2=0.4,
+            first_step="unit",
+            first_c2=1.0,
         ),
         _SCALCG,
         _SCG,

@@ -23,7 +23,7 @@ class Ending(NamedTuple):
 
 
 def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
-    """After a failed search, keep what it gained and try minus the gradient, once."""
+    """After a failed search, keep what it gained and try -Dg, and after that -g."""
     it, lowest, failure = walker.it, outcome.point, outcome.failure or Status.STALLED
     if failure is Status.UNBOUNDED:
         raise HaltError(failure)
@@ -35,9 +35,11 @@ def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
         if walker.reading.finite and walker.reading.f < it.f:
             walker.restart(lowest.step)
             return walker.count_iteration(line, restart=True)
-    if it.steepest and walker.footing is Footing.EVALUATED:
+    if it.steepest and walker.footing is Footing.EVALUATED and it.diagonal_age is None:
         raise HaltError(failure)
     walker.require(1)
+    if it.steepest:
+        walker.forget_diagonal()
     return settle(walker)
 
 
@@ -64,7 +66,7 @@ def finish(walker: Walker, status: Status) -> Ending:
         r = _confirm_x(walker)
     if not r.finite:
         status = Status.NOT_FINITE
-    elif walker.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.gg)):
+    elif walker.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.squares)):
         status = Status.CONVERGED
     return Ending(status, r.f, r.gmax, walker.trial is not None, it)
 

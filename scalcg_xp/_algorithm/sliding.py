@@ -21,22 +21,30 @@ _MISFIT = 0.03
 _SLIDES_PER_ANCHOR = 8  # renewing the anchor costs a pass over memory
 
 
-def destination(
-    it: Iterate, line: Line, trial: Point, reading: Reading, stopping: Stopping
-) -> Point | None:
+def destination(it: Iterate, line: Line, trial: Point) -> Point | None:
     """Where to slide to from the first trial, if anywhere."""
     if it.nit < it.slide_from or (trial.solved and line.decreases(trial)):
         return None
-    minimum = _parabola_minimum(line, trial)
-    if minimum is None:
-        return None
-    # Only an evaluated point can end the run.
-    gmax, gnorm = gradient_norms(reading, minimum.step / trial.step - 1)
-    if stopping.gradient_is_small(it, gmax, gnorm):
-        return None
-    if stopping.change_is_small(-minimum.step * line.origin.slope, minimum.f):
-        return None
-    return minimum
+    return _parabola_minimum(line, trial)
+
+
+def may_finish(
+    it: Iterate, line: Line, trial: Point, end: Point, reading: Reading, stopping: Stopping
+) -> bool:
+    """If so, the objective must be asked: only an evaluated point can end the run."""
+    gmax, gnorm = gradient_norms(reading, end.step / trial.step - 1)
+    expected_change = -end.step * line.origin.slope
+    return stopping.gradient_is_small(it, gmax, gnorm) or stopping.change_is_small(
+        expected_change, end.f
+    )
+
+
+def correction(
+    it: Iterate, line: Line, trial: Point, reading: Reading, stopping: Stopping
+) -> Point | None:
+    """A slide from the step that a search accepted: conjugacy needs exact steps."""
+    end = destination(it, line, trial)
+    return None if end is None or may_finish(it, line, trial, end, reading, stopping) else end
 
 
 def _parabola_minimum(line: Line, trial: Point) -> Point | None:
@@ -57,10 +65,10 @@ def _parabola_minimum(line: Line, trial: Point) -> Point | None:
 
 def gradient_norms(r: Reading, slide: float) -> tuple[float, float]:
     """The max norm and 2-norm of g + slide y, taking it to be as peaked as g."""
-    if slide == 0 or not 0 < r.gg < math.inf:
-        return r.gmax, math.sqrt(r.gg)
-    gnorm = math.sqrt(max(0.0, r.gg + slide * (2 * r.gy + slide * r.yy)))
-    return r.gmax * gnorm / math.sqrt(r.gg), gnorm
+    shrink = 1.0
+    if slide and 0 < r.gg < math.inf:
+        shrink = math.sqrt(max(0.0, 1 + slide * (2 * r.gy + slide * r.yy) / r.gg))
+    return shrink * r.gmax, shrink * math.sqrt(r.squares)
 
 
 def new_anchor(it: Iterate, line: Line, trial: Point) -> Point | None:

@@ -1,8 +1,10 @@
 """The scalars that carry a run from one iteration to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
+
+from scalcg_xp._algorithm.memory import Memory
 
 
 class Footing(Enum):
@@ -41,7 +43,12 @@ class Iterate:
     first_trial: float = 0.0
     theta: float = 1.0
     steepest: bool = True
-    pair: Pair | None = None
+
+    # What has been learned of the curvature.
+    pair: Pair | None = None  # by the paper's method
+    memory: Memory = field(default_factory=Memory)  # by `scalcg+`
+    diagonal_age: int | None = None  # updates of its shadow since it was renewed, if there is one
+    most_pairs: int = 0
 
     # Sliding. The anchor is an evaluated point to go back to.
     slides: int = 0  # in a row; if there are any, f and the gradient are estimates
@@ -57,3 +64,7 @@ class Iterate:
     @property
     def estimated(self) -> bool:
         return self.slides > 0
+
+    @property
+    def pairs(self) -> int:
+        return 1 if self.pair else len(self.memory.order)

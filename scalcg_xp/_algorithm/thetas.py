@@ -13,7 +13,7 @@ _DELTA_PER_F = 1e-4
 
 def spectral(k: Step) -> float:
     """(19)."""
-    return (k.s @ k.s) / (k.y @ k.s)
+    return k.ss / k.ys
 
 
 def anticipative(k: Step) -> float:
@@ -22,18 +22,24 @@ def anticipative(k: Step) -> float:
     if abs(excess) <= 10 * k.noise:
         return spectral(k)
     if excess > 0:
-        return (k.s @ k.s) / (2 * excess)
+        return k.ss / (2 * excess)
     delta = _DELTA_PER_F * max(abs(k.f), abs(k.f_change))
     shortened = k.alpha - (delta - excess) / k.old_slope  # alpha - eta, by (22)
-    return (k.d @ k.d) * shortened * shortened / (2 * delta)
+    return k.ss * (shortened / k.alpha) ** 2 / (2 * delta)
 
 
 def capped_spectral(k: Step) -> float:
     """(19), but at most 1.5 y.s / y.y: it is far too long where s and y are not aligned."""
-    return min(spectral(k), 1.5 * (k.y @ k.s) / (k.y @ k.y))
+    return min(spectral(k), 1.5 * k.ys / k.yy)
+
+
+def shortest(k: Step) -> float:
+    """y.s / y.y, which needs no inverse of the metric, as a preconditioner has none."""
+    return k.ys / k.yy
 
 
 THETAS: dict[str, Theta] = {
+    "diagonal": capped_spectral,  # the factor in front of it, in its own metric
     "spectral": spectral,
     "anticipative": anticipative,
     "capped-spectral": capped_spectral,

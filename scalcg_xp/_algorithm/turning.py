@@ -1,86 +1,100 @@
 """From a finished step to the next direction: the paper's steps 4-7 and 9-11."""
 
 import math
-from functools import partial
+from functools import cache
 from typing import NamedTuple
+
+import numpy as np
 
 from scalcg_xp._algorithm.first_steps import FIRST_STEPS
 from scalcg_xp._algorithm.line import Line, Point
 from scalcg_xp._algorithm.methods import Method
-from scalcg_xp._algorithm.restarts import RESTARTS
-from scalcg_xp._algorithm.state import Iterate, Pair
-from scalcg_xp._algorithm.step import Kept, Step
-from scalcg_xp._algorithm.thetas import THETAS
-from scalcg_xp._algorithm.vector import basis
-from scalcg_xp._vectors import Coefficients, Reading
+from scalcg_xp._algorithm.restarts import ONCE_LOST, RESTARTS, powell
+from scalcg_xp._algorithm.state import Iterate
+from scalcg_xp._algorithm.step import Step
+from scalcg_xp._algorithm.thetas import THETAS, shortest
+from scalcg_xp._algorithm.vector import Span
+from scalcg_xp._vectors import Reading, Table
 
 
 class Turn(NamedTuple):
-    direction: Coefficients
+    direction: tuple[float, float, float]  # as in a `Move`
+    of_pairs: Table
     first_trial: float
     theta: float
-    pair: Pair | None
     restart: bool
-    steepest: bool = False
+    steepest: bool = False  # and so the pairs are dropped
 
 
-def next_turn(
-    method: Method, it: Iterate, line: Line, reading: Reading, trial: Point, end: Point
-) -> Turn:
-    """The turn at `end`, which is the `trial` or the point that it slid to."""
-    ratio = end.step / trial.step
-    g, y, d, p, q = basis(reading, it.pair)
-    if ratio != 1:
-        g, y = g + (ratio - 1) * y, ratio * y
-    k = Step(
-        g=g,
-        y=y,
-        d=d,
-        s=end.step * d,
-        kept=Kept(it.pair.theta, it.pair.step * p, q) if it.pair else None,
-        alpha=end.step,
-        old_slope=line.origin.slope,
-        old_theta=it.theta,
-        f=end.f,
-        f_change=end.f - line.origin.f,
-        noise=line.noise,
+def step_to(end: Point, trial: Point, line: Line, r: Reading) -> Step:
+    """`end` is the `trial`, of which `r` is the reading, or the point that it slid to."""
+    alpha, origin = end.step, line.origin
+    stretch = alpha / trial.step
+    gg, gy, gd, slide = r.gg, r.gy, r.gd, stretch - 1
+    if slide:
+        gy += slide * r.yy
+        gg, gd = gg + slide * (r.gy + gy), gd + slide * r.yd
+    products = gg, stretch * gy, alpha * gd, stretch * stretch * r.yy, stretch * alpha * r.yd
+    rest = alpha * alpha * r.dd, alpha, slide, origin.slope, end.f, end.f - origin.f, line.noise
+    return Step._make(products + rest)
+
+
+def next_turn(method: Method, it: Iterate, k: Step, reading: Reading) -> Turn:
+    """Along minus the gradient where y.s <= 0, or the method's direction is not downhill."""
+    turn = None
+    if k.ys > 0:
+        try:
+            theta = shortest(k) if method.preconditioned else THETAS[method.theta](k)
+            if method.has_memory:
+                turn = _turn_with_memory(method, it, k, reading, theta)
+            else:
+                turn = _conjugate_turn(method, it, k, reading, theta)
+        except (ArithmeticError, ValueError):  # the inner products left the range of floats
+            pass
+    if turn and 0 < turn.first_trial < math.inf and turn.theta > 0:
+        return turn
+    return steepest_turn(method, reading, k.slide, k.alpha * math.sqrt(reading.dd))
+
+
+def _turn_with_memory(
+    method: Method, it: Iterate, k: Step, reading: Reading, theta: float
+) -> Turn | None:
+    direction, of_pairs, slope = it.memory.direction(k, theta, reading.pairs)
+    restart = RESTARTS[method.restart](k, None)
+    if it.memory.order and method.restart == "eager-powell":
+        restart = powell(k, None, ONCE_LOST)
+    return Turn(direction, of_pairs, 1.0, theta, restart) if -math.inf < slope < 0 else None
+
+
+def _conjugate_turn(
+    method: Method, it: Iterate, k: Step, reading: Reading, theta: float
+) -> Turn | None:
+    span = Span.of(k, reading, it.pair, it.theta)
+    normal = cache(lambda: method.normal_direction(span, theta))
+    restart = (method.pairs > 0 and it.pair is None) or RESTARTS[method.restart](
+        k, lambda: normal().cosine(span.g)
     )
-    try:
-        turn = _conjugate_turn(method, k, it.pair)
-    except (ArithmeticError, ValueError):  # the inner products left the range of floats
-        turn = None
-    if turn is None:
-        return steepest_turn(reading, ratio - 1, end.step * math.sqrt(reading.dd))
-    if turn.restart and method.keeps_pair:
-        # The pair of (16)-(17). A slide stretches s and y alike, which BFGS does not notice.
-        return turn._replace(pair=Pair(trial.step, turn.theta, reading.dd, reading.yd, reading.yy))
-    return turn
-
-
-def _conjugate_turn(method: Method, k: Step, pair: Pair | None) -> Turn | None:
-    """None where y.s <= 0, or the direction is not downhill."""
-    if not k.y @ k.s > 0:
+    direction = method.restart_direction(span, theta) if restart else normal()
+    if not -math.inf < direction @ span.g < 0:
         return None
-    theta = THETAS[method.theta](k)
-    normal = partial(method.normal_direction, k, theta)
-    restart = (method.keeps_pair and k.kept is None) or RESTARTS[method.restart](k, normal)
-    direction = method.restart_direction(k, theta) if restart else normal()
     rules = FIRST_STEPS[method.first_step]
     first_trial = (rules.at_restart if restart else rules.otherwise)(k, direction)
-    if not (-math.inf < direction @ k.g < 0 and 0 < first_trial < math.inf and theta > 0):
-        return None
-    return Turn(direction.coefficients, first_trial, theta, pair, restart)
+    of_g, of_y, of_d, *of_pair = direction.coefficients
+    of_pairs = np.array(of_pair)[:, None][:, : it.pairs]
+    return Turn((of_g, of_y, of_d), of_pairs, first_trial, theta, restart)
 
 
-def steepest_turn(reading: Reading, slide: float, length: float | None) -> Turn:
-    """Along minus the gradient, with the first trial at a distance of `length` if it is known.
+def steepest_turn(method: Method, reading: Reading, slide: float, length: float | None) -> Turn:
+    """Along -Mg, with the first trial at a distance of `length` if it is known.
 
-    The direction's largest element is 1, so slopes stay in range even where g.g does not.
+    The direction's largest element is about 1, so slopes stay in range even where g.g does not.
+    A preconditioner knows the scale better than that.
     """
-    theta = 1 / max(reading.scaled_gmax, 1e-300) if reading.scaled_gmax else 1.0
-    norm = theta * math.sqrt(reading.gg)
-    first_trial = length / norm if length and norm else 1.0
-    if not 0 < first_trial < math.inf:
-        first_trial = 1.0
-    direction = (-theta, -theta * slide, 0.0, 0.0, 0.0)
-    return Turn(direction, first_trial, theta, pair=None, restart=True, steepest=True)
+    theta = first_trial = 1.0
+    if reading.scaled_gmax and not method.preconditioned:
+        theta = 1 / max(reading.scaled_gmax, 1e-300)
+        norm = theta * math.sqrt(reading.gg)
+        if length and norm and 0 < length / norm < math.inf:
+            first_trial = length / norm
+    direction = (-theta, -theta * slide, 0.0)
+    return Turn(direction, np.zeros((2, 0)), first_trial, theta, restart=True, steepest=True)

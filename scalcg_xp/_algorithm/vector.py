@@ -1,12 +1,23 @@
-"""Vectors known only as combinations of g, y, d, p and q."""
+"""Vectors known only as combinations of g, y, d and the paper's one kept pair, p and q."""
 
+import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._algorithm.state import Pair
-from scalcg_xp._vectors import Coefficients, Reading
+from scalcg_xp._algorithm.step import Step
+from scalcg_xp._vectors import Reading
 
+Coefficients: TypeAlias = tuple[float, float, float, float, float]
 _Gram: TypeAlias = tuple[Coefficients, ...]
+
+_UNITS: _Gram = (
+    (1.0, 0.0, 0.0, 0.0, 0.0),
+    (0.0, 1.0, 0.0, 0.0, 0.0),
+    (0.0, 0.0, 1.0, 0.0, 0.0),
+    (0.0, 0.0, 0.0, 1.0, 0.0),
+    (0.0, 0.0, 0.0, 0.0, 1.0),
+)
 
 
 class Vector:
@@ -45,21 +56,45 @@ class Vector:
         v, w, x, y, z = other.coefficients
         return a * v + b * w + c * x + d * y + e * z
 
+    def cosine(self, other: "Vector") -> float:
+        return (self @ other) / (math.sqrt(self @ self) * math.sqrt(other @ other))
 
-def basis(r: Reading, pair: Pair | None) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """The vectors g, y, d, p and q."""
-    pp, pq, qq = (pair.pp, pair.pq, pair.qq) if pair else (0.0, 0.0, 0.0)
-    gram = (
-        (r.gg, r.gy, r.gd, r.gp, r.gq),
-        (r.gy, r.yy, r.yd, r.yp, r.yq),
-        (r.gd, r.yd, r.dd, r.dp, r.dq),
-        (r.gp, r.yp, r.dp, pp, pq),
-        (r.gq, r.yq, r.dq, pq, qq),
-    )
-    return (
-        Vector((1.0, 0.0, 0.0, 0.0, 0.0), gram, gram[0]),
-        Vector((0.0, 1.0, 0.0, 0.0, 0.0), gram, gram[1]),
-        Vector((0.0, 0.0, 1.0, 0.0, 0.0), gram, gram[2]),
-        Vector((0.0, 0.0, 0.0, 1.0, 0.0), gram, gram[3]),
-        Vector((0.0, 0.0, 0.0, 0.0, 1.0), gram, gram[4]),
-    )
+
+class Kept(NamedTuple):
+    """theta, s and y of the last restart."""
+
+    theta: float
+    s: Vector
+    y: Vector
+
+
+class Span(NamedTuple):
+    """The vectors of a finished step."""
+
+    g: Vector  # the gradient at the new point
+    y: Vector  # the change in the gradient
+    d: Vector  # the direction just searched
+    s: Vector  # alpha d
+    kept: Kept | None
+    old_theta: float  # the factor of -g_old in d
+
+    @property
+    def g_old(self) -> Vector:
+        return self.g - self.y
+
+    @classmethod
+    def of(cls, k: Step, r: Reading, pair: Pair | None, old_theta: float) -> "Span":
+        pp, pq, qq = (pair.pp, pair.pq, pair.qq) if pair else (0.0, 0.0, 0.0)
+        gp, yp, gq, yq = r.pairs[:, 0].tolist() if pair else (0.0, 0.0, 0.0, 0.0)
+        gram = (
+            (r.gg, r.gy, r.gd, gp, gq),
+            (r.gy, r.yy, r.yd, yp, yq),
+            (r.gd, r.yd, r.dd, r.dp, r.dq),
+            (gp, yp, r.dp, pp, pq),
+            (gq, yq, r.dq, pq, qq),
+        )
+        g, y, d, p, q = (Vector(unit, gram, row) for unit, row in zip(_UNITS, gram, strict=True))
+        if k.slide:
+            g, y = g + k.slide * y, (1 + k.slide) * y
+        kept = Kept(pair.theta, pair.step * p, q) if pair else None
+        return cls(g, y, d, k.alpha * d, kept, old_theta)

@@ -3,15 +3,17 @@
 import math
 from typing import Protocol
 
-from scalcg_xp._algorithm import sliding
+from scalcg_xp._algorithm import keeping, sliding
 from scalcg_xp._algorithm.first_steps import FIRST_STEPS
 from scalcg_xp._algorithm.line import Line, Point, Precision
+from scalcg_xp._algorithm.memory import Memory
 from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.preconditioner import require_sound_preconditioner
 from scalcg_xp._algorithm.state import Footing, Iterate
 from scalcg_xp._algorithm.stopping import Stopping, note_progress
 from scalcg_xp._algorithm.turning import Turn, steepest_turn
 from scalcg_xp._status import Status
-from scalcg_xp._vectors import Move, Reading, VectorLayer
+from scalcg_xp._vectors import Move, Probe, Reading, VectorLayer
 
 
 class Supervisor(Protocol):
@@ -70,8 +72,12 @@ class Walker:
         it = self.it
         self.require(1 + _HELD_BACK[self.footing])
         self._check_interruption()
-        r = self.reading = self._vectors.evaluate(step, paired=it.pair is not None)
-        solved = self.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.gg))
+        pairs = it.pairs
+        r = self._read(Probe(step, pairs, it.pair is not None, it.gmax))
+        if (left := r.pairs.shape[1]) < pairs:
+            it.memory.keep_only(list(range(left)))
+            it.most_pairs = left
+        solved = self.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.squares))
         self.trial = Point(step, r.f, r.gd if r.finite else math.nan, solved)
         # Under MPI, a request to stop arrives with the evaluation after it.
         self._check_interruption()
@@ -79,7 +85,7 @@ class Walker:
 
     def evaluate_x(self) -> Reading:
         """Unlike `evaluate`, this may spend what was held back, and cannot be interrupted."""
-        r = self.reading = self._vectors.evaluate(0.0, paired=False)
+        r = self._read(Probe(0.0))
         self.trial = Point(0.0, r.f, 0.0)
         return r
 
@@ -102,13 +108,21 @@ class Walker:
         """Move to the latest evaluation, at `step`, and go along minus the gradient from there."""
         it, r = self.it, self.reading
         length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
-        self._advance(steepest_turn(r, 0.0, length), step, 0.0, None)
-        it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.gg), None
+        self._advance(steepest_turn(self.method, r, 0.0, length), step, 0.0, None)
+        it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.squares), None
         it.f0 = max(it.f0, r.f)  # only an objective that has changed can raise it
 
     def retreat(self) -> None:
         """Put x back at the anchor."""
         self._vectors.retreat()
+
+    def renew_diagonal(self) -> None:
+        it = self.it
+        it.memory.yy, it.diagonal_age = self._vectors.renew_diagonal(it.pairs), 0
+
+    def forget_diagonal(self) -> None:
+        self._vectors.forget_diagonal()
+        self.it.diagonal_age = None
 
     def count_iteration(self, line: Line, restart: bool) -> None:
         it = self.it
@@ -117,16 +131,30 @@ class Walker:
         self._supervisor.observe(it)
 
     def _advance(self, turn: Turn, step: float, slide: float, anchor: Point | None) -> None:
-        it, keep_pair = self.it, turn.restart and turn.pair is not None
+        it, method, r = self.it, self.method, self.reading
+        # The last step of a run is seldom an exact one, and its pair would never be used.
+        is_last = method.has_memory and not slide and self.trial and self.trial.solved
+        worth_keeping = turn.restart and not (turn.steepest or is_last)
+        keep = keeping.order_to_keep(method, it, r) if worth_keeping else None
         anchor_step = None if anchor is None else anchor.step
-        self._vectors.advance(
-            Move(step, slide, turn.direction, turn.first_trial, keep_pair, anchor_step)
+        slot = self._vectors.advance(
+            Move(step, slide, turn.direction, turn.of_pairs, turn.first_trial, keep, anchor_step)
         )
-        it.first_trial, it.theta = turn.first_trial, turn.theta
-        it.pair, it.steepest = turn.pair, turn.steepest
+        it.first_trial, it.theta, it.steepest = turn.first_trial, turn.theta, turn.steepest
+        if turn.steepest:
+            it.pair, it.memory = None, Memory()
+        elif keep and slot is not None:
+            keeping.note_kept(method, it, r, step / (1 + slide), keep, slot)
+            it.most_pairs = max(it.most_pairs, slot + 1)
         it.slides = it.slides + 1 if slide else 0
         it.anchor_f = it.anchor_f if anchor is None else anchor.f
         self.trial, self.has_moved = None, True
+
+    def _read(self, probe: Probe) -> Reading:
+        r = self.reading = self._vectors.evaluate(probe)
+        if self.method.preconditioned:
+            require_sound_preconditioner(r, self.precision)
+        return r
 
     def _check_interruption(self) -> None:
         if (status := self._supervisor.interruption()) is not None:

@@ -9,15 +9,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from scalcg_xp._algorithm import Iterate, Pair
+import numpy as np
+
+from scalcg_xp._algorithm import Iterate, Memory, Pair
 from scalcg_xp._arrays import Array
 
-VERSION = 1
+VERSION = 2
 
 _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
-    *("noise", "best_f", "best_gmax", "best_nit"),
+    *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs"),
 )
 
 
@@ -32,15 +34,22 @@ class Header:
     njev: int
     iterate: Iterate
     x0_sample: list[float] | None = None  # tells the checkpoints of different runs apart
+    preconditioned: bool = False
 
     def vector_names(self) -> list[str]:
-        pair = ["p", "q"] if self.iterate.pair else []
-        return ["x", "g", "d", *pair, *(["anchor"] if self.iterate.estimated else [])]
+        it = self.iterate
+        return [
+            *("x", "g", "d"),
+            *["anchor"] * it.estimated,
+            *["mg"] * self.preconditioned,
+            *["diagonal", "shadow"] * (it.diagonal_age is not None),
+            *(f"{side}{slot}" for slot in range(it.pairs) for side in "sy"),
+        ]
 
 
 def encode(header: Header) -> dict[str, Any]:
     """The header as plain data."""
-    it, pair = header.iterate, header.iterate.pair
+    it, pair, memory = header.iterate, header.iterate.pair, header.iterate.memory
     return {
         "version": VERSION,
         "method": header.method,
@@ -49,6 +58,13 @@ def encode(header: Header) -> dict[str, Any]:
         "nfev": header.nfev,
         "njev": header.njev,
         "x0_sample": header.x0_sample,
+        "preconditioned": header.preconditioned,
+        "memory": {
+            "order": list(memory.order),
+            "weights": memory.weights.tolist(),
+            "inverse": memory.inverse.tolist(),
+            "yy": memory.yy.tolist(),
+        },
         "iterate": {name: getattr(it, name) for name in _ITERATE}
         | {"pair": pair and [pair.step, pair.theta, pair.pp, pair.pq, pair.qq]},
     }
@@ -58,6 +74,8 @@ def decode(
     record: Mapping[str, Any], vectors: Mapping[str, Array]
 ) -> tuple[Header, dict[str, Array]]:
     """The header and vectors of today, from those of any version so far."""
+    if record["version"] == 1:
+        record, vectors = _from_version_1(record, vectors)
     stored = record["iterate"]
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
@@ -66,10 +84,35 @@ def decode(
         is_complex=record["is_complex"],
         nfev=record["nfev"],
         njev=record["njev"],
-        iterate=Iterate(pair=pair, **{name: stored[name] for name in _ITERATE}),
+        iterate=Iterate(
+            pair=pair, memory=_memory(record["memory"]), **{name: stored[name] for name in _ITERATE}
+        ),
         x0_sample=record["x0_sample"],
+        preconditioned=record["preconditioned"],
     )
     return header, {name: vectors[name] for name in header.vector_names()}
+
+
+def _memory(stored: Mapping[str, Any]) -> Memory:
+    order, count = list(stored["order"]), len(stored["order"])
+    if sorted(order) != list(range(count)):
+        raise ValueError("its pairs are not numbered from 0")
+    shapes = {"weights": (count,), "inverse": (count, count), "yy": (count, count)}
+    return Memory(order, **{k: np.array(stored[k], float).reshape(shapes[k]) for k in shapes})
+
+
+def _from_version_1(
+    record: Mapping[str, Any], vectors: Mapping[str, Array]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """It had one pair at most, p and q, and no metric."""
+    stored = record["iterate"]
+    added = {
+        "iterate": {**stored, "diagonal_age": None, "most_pairs": int(bool(stored["pair"]))},
+        "memory": {"order": [], "weights": [], "inverse": [], "yy": []},
+        "preconditioned": False,
+    }
+    renamed = {{"p": "s0", "q": "y0"}.get(name, name): vectors[name] for name in vectors}
+    return {**record, **added}, renamed
 
 
 def check_vectors(header: Header, vectors: Mapping[str, Array]) -> None:

@@ -1,13 +1,14 @@
 """A run's dealings with stored states: where it starts from, and what it leaves behind."""
 
 import copy
-from collections.abc import Callable
-from functools import partial
+from collections import UserDict
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from scalcg_xp._algorithm import Iterate
+from scalcg_xp._algorithm import Iterate, Method
 from scalcg_xp._arrays import Array
+from scalcg_xp._checkpoints.adapting import adapt
 from scalcg_xp._checkpoints.format import Header
 from scalcg_xp._checkpoints.resuming import check_budget, own_file, sample_of, state_to_resume
 from scalcg_xp._checkpoints.state import State
@@ -22,44 +23,68 @@ class Keeper:
     def __init__(
         self,
         settings: Settings,
-        method: str,
+        method: Method,
         variables: Variables,
+        x0: Array,
         objective: Objective,
         team: Team,
     ) -> None:
-        self._settings, self._variables = settings, variables
+        """Finds the state to resume, if there is one."""
+        self._settings, self._method, self._variables = settings, method, variables
         self._objective, self._team = objective, team
-        self._header = partial(Header, method, variables.shape, variables.is_complex)
-        self._method = method
-        self._x0_sample: list[float] | None = None
         checkpoint = settings.checkpoint
         self.file = None if checkpoint is None else own_file(checkpoint, "checkpoint", team)
-        self.resumed: Iterate | None = None
-
-    def starting_vectors(self, x0: Array) -> dict[str, Array]:
-        """x0, or the vectors of the state to resume, whose scalars become `resumed`."""
-        objective, variables = self._objective, self._variables
         self._x0_sample = sample_of(x0) if self.file else None
         state = state_to_resume(
-            self._settings.state, self.file, self._x0_sample, self._method, variables, self._team
+            settings.state, self.file, self._x0_sample, method.name, variables, team
         )
+        self.resumed: Iterate | None = None
+        self._start = {"x": x0}
         if state:
             objective.nfev, objective.njev = state.nfev, state._header.njev
-            self.resumed = copy.deepcopy(state._header.iterate)
+            self.resumed, self._start = copy.deepcopy(state._header.iterate), dict(state._vectors)
         check_budget(objective, state)
-        if state is None:
-            return {"x": x0}
-        with np.errstate(all="ignore"):
-            return {name: variables.real(vector) for name, vector in state._vectors.items()}
+
+    @np.errstate(all="ignore")
+    def hand_over(self, method: Method, pair_precision: str) -> Mapping[str, Array]:
+        """The vectors to start from, on the device. The keeper holds them no longer."""
+        start, self._start = self._start, {}
+        if self.resumed is None:
+            return start
+        adapt(self.resumed, start, method)
+        return _Moved(start, self._variables, pair_precision)
 
     def capture(self, it: Iterate | None, layer: LocalLayer) -> State | None:
         """The state, on the layer's own arrays; None while there is no whole one."""
         if it is None or not layer.intact:
             return None
-        header = self._header(self._objective.nfev, self._objective.njev, it, self._x0_sample)
+        method, variables, objective = self._method, self._variables, self._objective
+        header = Header(
+            method.name,
+            variables.shape,
+            variables.is_complex,
+            objective.nfev,
+            objective.njev,
+            iterate=it,
+            x0_sample=self._x0_sample,
+            preconditioned=layer.is_preconditioned,
+        )
         return State(header, {name: layer.borrow(name) for name in header.vector_names()})
 
     def writer(self, capture: Callable[[], State | None]) -> Writer | None:
         if self.file is None:
             return None
         return Writer(self.file, self._settings.checkpoint_every, self._team, capture)
+
+
+class _Moved(UserDict[str, Array]):
+    """A vector goes to the device when it is read, so the state is never there twice over."""
+
+    def __init__(self, vectors: dict[str, Array], variables: Variables, narrow: str) -> None:
+        super().__init__(vectors)
+        self._variables, self._narrow = variables, narrow
+
+    @np.errstate(all="ignore")
+    def __getitem__(self, name: str) -> Array:
+        is_narrow = name[-1].isdigit() or name in ("diagonal", "shadow")
+        return self._variables.real(self.data[name], self._narrow if is_narrow else None)

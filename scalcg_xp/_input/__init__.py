@@ -1,6 +1,6 @@
 """What the caller passes, checked once."""
 
-from scalcg_xp._input.choices import choose_method, choose_stopping
+from scalcg_xp._input.choices import choose_method, choose_stopping, sized
 from scalcg_xp._input.options import OPTION_NAMES, complete
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.signature import with_signature_of
@@ -15,5 +15,6 @@ __all__ = [
     "complete",
     "prepare",
     "refuse_lazy",
+    "sized",
     "with_signature_of",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from scalcg_xp._arrays import is_array
 from scalcg_xp._errors import unknown_name
+from scalcg_xp._vectors import MOST_PAIRS
 
 
 def chosen(kind: str, value: object, choices: Iterable[str]) -> str:
@@ -37,3 +38,11 @@ def norm(name: str, value: object) -> object:
     if value not in (2, math.inf):
         raise ValueError(f"{name} must be 2 or inf, not {value!r}.")
     return value
+
+
+def memory(name: str, value: object) -> int | str:
+    if isinstance(value, str):
+        if value.lower() != "auto":
+            raise ValueError(f"{name} must be 'auto' or a number of pairs, not {value!r}.")
+        return "auto"
+    return int(min(count(name, value), MOST_PAIRS))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Stopping
 from scalcg_xp._input.checks import chosen
+from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.variables import Variables
 
@@ -26,7 +27,47 @@ def choose_method(settings: Settings) -> Method:
             f"The Wolfe conditions need 0 < c1 <= c2 < 1, not c1 = {method.c1} and "
             f"c2 = {method.c2}."
         )
+    if method.restart == "angle" or method.first_step != "unit":
+        # These need the length of a direction, which only the paper's one pair gives.
+        method = replace(method, has_memory=False)
+    if not method.has_memory:
+        return _without_memory(method, settings)
+    if settings.precond is not None and settings.theta not in (None, "diagonal"):
+        raise ValueError("precond takes the place of theta: leave one of the two out.")
+    return replace(method, preconditioned=settings.precond is not None)
+
+
+def _without_memory(method: Method, settings: Settings) -> Method:
+    asked = {
+        "precond": settings.precond is not None,
+        "theta='diagonal'": settings.theta == "diagonal",
+        # SciPy's spelling has always been accepted by every method.
+        "memory": settings.memory not in ("auto", method.pairs)
+        and "maxcor" not in (settings.options or {}),
+    }
+    for option in filter(asked.__getitem__, asked):
+        culprit = f"method={method.name!r}"
+        if method.name == DEFAULT_METHOD:
+            culprit = "restart='angle', or a first_step other than 'unit',"
+        raise ValueError(
+            f"{option} needs the memory of {DEFAULT_METHOD!r}, but {culprit} keeps at most the "
+            "paper's one pair. Leave one of the two out."
+        )
+    if method.learns_diagonal:
+        return replace(method, theta="capped-spectral")
     return method
+
+
+def sized(method: Method, settings: Settings, precision: str, total_n: int) -> Method:
+    """The method with its number of pairs, and without a diagonal that has no room."""
+    if not method.has_memory:
+        return method
+    if isinstance(settings.memory, int):
+        return replace(method, pairs=settings.memory)
+    pairs, has_room = automatic_memory(total_n, precision, method.learns_diagonal)
+    if method.learns_diagonal and not (has_room or settings.theta):
+        return replace(method, pairs=pairs, theta="capped-spectral")
+    return replace(method, pairs=pairs)
 
 
 def _method_name(method: object) -> str:

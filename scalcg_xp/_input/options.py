@@ -9,10 +9,10 @@ from scalcg_xp._input.settings import Settings
 
 _DEFAULTS = {f.name: f.default for f in fields(Settings) if f.metadata.get("option", True)}
 _CHECKS = {f.name: f.metadata["check"] for f in fields(Settings) if "check" in f.metadata}
-_ALIASES = {"maxfun": "maxfev"}
+_ALIASES = {"maxfun": "maxfev", "maxcor": "memory"}
 # They tune parts of SciPy's methods that have no counterpart here.
 _WITHOUT_EFFECT = (
-    *("maxcor", "maxls", "iprint", "eps", "finite_diff_rel_step", "workers", "xrtol"),
+    *("maxls", "iprint", "eps", "finite_diff_rel_step", "workers", "xrtol"),
     "hess_inv0",
 )
 OPTION_NAMES = (*_DEFAULTS, *_ALIASES, *_WITHOUT_EFFECT)

@@ -37,6 +37,8 @@ class Settings:
     device: Any = None
     dtype: Any = None
     kernels: str = field(default="auto", metadata=_by(checks.chosen, choices=KERNELS))
+    memory: int | str = field(default="auto", metadata=_by(checks.memory))
+    precond: Callable[[Any], Any] | None = None
     theta: str | None = field(default=None, metadata=_by(checks.chosen, choices=THETAS))
     restart: str | None = field(default=None, metadata=_by(checks.chosen, choices=RESTARTS))
     line_search: str | None = field(

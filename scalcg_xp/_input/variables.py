@@ -53,9 +53,9 @@ class Variables:
                 flat = real + 1j * imaginary
         return flat if len(self.shape) == 1 else self.xp.reshape(flat, self.shape)
 
-    def real(self, array: Array) -> Array:
+    def real(self, array: Array, precision: str | None = None) -> Array:
         """Real numbers of any library, on this device and in this precision."""
-        return moved(array, self.xp, self.device, getattr(self.xp, self.precision))
+        return moved(array, self.xp, self.device, getattr(self.xp, precision or self.precision))
 
     def flat_scale(self, x_scale: object) -> Array:
         xp, sizes = self.xp, _as_array(x_scale, "x_scale")

@@ -1,5 +1,6 @@
-"""The caller's function: checked, counted and with a gradient."""
+"""The caller's functions: checked, counted and with a gradient."""
 
 from scalcg_xp._objective.objective import Objective
+from scalcg_xp._objective.preconditioner import flat_preconditioner
 
-__all__ = ["Objective"]
+__all__ = ["Objective", "flat_preconditioner"]

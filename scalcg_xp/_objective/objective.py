@@ -12,10 +12,10 @@ from scalcg_xp._input import Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
 from scalcg_xp._objective.differences import MOST_VARIABLES, central_differences
 from scalcg_xp._objective.returned import (
-    checked_gradient,
     checked_pair,
     checked_scalar,
     checked_value,
+    checked_vector,
 )
 
 _DIFFERENCE_NAMES = ("2-point", "3-point", "cs")
@@ -55,7 +55,7 @@ class Objective:
             if self._both is None:
                 return self._by_differences(flat)
             f, g = self._both(self._variables.unflatten(flat))
-            return checked_value(f, self._variables), checked_gradient(g, self._variables)
+            return checked_value(f, self._variables), checked_vector(g, self._variables)
         finally:
             self.running = False
 

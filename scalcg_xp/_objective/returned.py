@@ -46,34 +46,34 @@ def checked_value(f: Array, variables: Variables) -> Array | float:
     return f if f.dtype in (xp.float32, xp.float64) else float(f)
 
 
-def checked_gradient(g: Array, variables: Variables) -> Array:
-    """The gradient as a flat real array in x's precision."""
+def checked_vector(g: Array, variables: Variables, name: str = "The gradient") -> Array:
+    """A gradient, or the like, as a flat real array in x's precision."""
     if not (_is_native(g, variables) and g.shape == variables.shape and g.dtype == variables.dtype):
-        g = _converted_gradient(g, variables)
+        g = _converted(g, variables, name)
     return variables.flatten(detached(g))
 
 
-def _converted_gradient(g: Array, variables: Variables) -> Array:
+def _converted(g: Array, variables: Variables, name: str) -> Array:
     xp = variables.xp
     foreign = is_array(g) and not isinstance(g, (np.ndarray, np.generic))
     if library_name(xp) == "numpy" and not foreign and np.asarray(g).dtype.kind in "biufc":
         g = np.asarray(g)
     if not is_array(g) or dtype_name(g.dtype) == "object":
-        raise TypeError(f"The gradient must be an array of numbers like x, not {_describe(g)}.")
+        raise TypeError(f"{name} must be an array of numbers like x, not {_describe(g)}.")
     if not _is_native(g, variables):
         raise TypeError(
-            f"The gradient is a {library_of(g)} array on {compat.device(g)}, but x is a "
+            f"{name} is a {library_of(g)} array on {compat.device(g)}, but x is a "
             f"{library_name(xp)} array on {variables.device}. Compute it with the library and "
             "on the device of x, or move x with xp= and device=."
         )
     shape = tuple(g.shape)
     if shape != variables.shape and not math.prod(shape) == math.prod(variables.shape) == 1:
         raise ValueError(
-            f"The gradient has shape {shape}, but x has shape {variables.shape}. "
+            f"{name} has shape {shape}, but x has shape {variables.shape}. "
             "Return it in the shape of x."
         )
     if "complex" in dtype_name(g.dtype) and not variables.is_complex:
-        raise TypeError("The gradient is complex, but x is real: start from a complex x0.")
+        raise TypeError(f"{name} is complex, but x is real: start from a complex x0.")
     with np.errstate(all="ignore"):
         return xp.astype(g, variables.dtype, copy=False)
 

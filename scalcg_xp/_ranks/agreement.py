@@ -1,8 +1,9 @@
 """Making sure that all ranks start alike. Ranks that part ways would hang."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
-from scalcg_xp._algorithm import Iterate
+from scalcg_xp._algorithm import Iterate, Memory
 from scalcg_xp._ranks.team import Team
 
 
@@ -16,7 +17,9 @@ def require_same_terms(team: Team, terms: Mapping[str, object]) -> None:
 
 def require_same_iteration(team: Team, resumed: Iterate | None, nfev: int) -> None:
     # repr tells every two floats apart, and makes NaN equal to itself.
-    positions = team.gather(resumed and (resumed.nit, nfev, repr(resumed)))
+    positions = team.gather(
+        resumed and (resumed.nit, nfev, repr(replace(resumed, memory=Memory())))
+    )
     if len(set(positions)) > 1:
         found = ", ".join(
             f"rank {rank} " + (f"at iteration {position[0]}" if position else "missing")

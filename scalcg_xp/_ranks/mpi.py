@@ -1,13 +1,14 @@
 """A run whose variables are split over MPI ranks.
 
-Each evaluation makes one collective call, which gathers every rank's reading and requests.
+Each evaluation makes one collective call, which gathers every rank's reading and requests, and
+so does each renewal of the diagonal.
 All ranks add the readings up in the same order, so they decide alike to the last bit.
 """
 
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
@@ -15,12 +16,12 @@ import numpy as np
 
 from scalcg_xp._ranks.team import Team
 from scalcg_xp._status import Status
-from scalcg_xp._vectors import MAXIMA, Move, Reading, VectorLayer
+from scalcg_xp._vectors import MAXIMA, SCALARS, LocalLayer, Move, Probe, Reading, Table, VectorLayer
 
 _T = TypeVar("_T")
 
-_FIELDS = len(Reading._fields)
-_FAILED, _STOP, _CHECKPOINT = range(_FIELDS, _FIELDS + 3)
+# A rank's row starts with its requests; its numbers follow.
+_FAILED, _STOP, _CHECKPOINT, _NUMBERS = range(4)
 _GMAX, _F = Reading._fields.index("gmax"), Reading._fields.index("f")
 
 _LEAST_PATIENCE_SECONDS = 15.0
@@ -30,7 +31,7 @@ _FIRST_PATIENCE_SECONDS = 60.0
 class Ranks(Team):
     """The team, and also its vector layer."""
 
-    _local: VectorLayer
+    _local: LocalLayer
 
     def __init__(self, comm: Any) -> None:
         if not hasattr(comm, "Iallgather"):
@@ -40,47 +41,67 @@ class Ranks(Team):
         super().__init__()
         self._comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self._row = np.zeros(_CHECKPOINT + 1)
-        self._table = np.zeros((self.size, self._row.size))
+        self._requests = np.zeros(_NUMBERS)
+        self._readings = np.zeros((self.size, SCALARS))
         self._error: BaseException | None = None
         self._stopped_by: list[int] = []
         self._slowest_evaluation = 0.0
 
-    def share(self, layer: VectorLayer) -> VectorLayer:
+    def share(self, layer: LocalLayer) -> VectorLayer:
         self._local = layer
         return self
 
-    def evaluate(self, step: float, paired: bool) -> Reading:
-        started, self.in_step = time.monotonic(), False
-        try:
-            self._row[:_FIELDS] = self._local.evaluate(step, paired)
-        except BaseException as error:
-            self.fail(error)
-        self._exchange()
-        self.in_step = True
+    def evaluate(self, probe: Probe) -> Reading:
+        started, size = time.monotonic(), SCALARS + 4 * probe.pairs
+        table = self._readings = self._pool(lambda: self._local.evaluate(probe).numbers(), size)
         self._slowest_evaluation = max(self._slowest_evaluation, time.monotonic() - started)
-        table = self._table
-        if table[:, _FAILED].any():
-            self._raise_any_failure()
-        if self.stop is None and (stop := table[:, _STOP].max()):
-            self.stop = Status(int(stop))
-            self._stopped_by = np.flatnonzero(table[:, _STOP] == stop).tolist()
-        self._checkpoint |= bool(table[:, _CHECKPOINT].any())
         with np.errstate(all="ignore"):
-            maxima, sums = table[:, :MAXIMA].max(axis=0), table[:, MAXIMA:_FIELDS].sum(axis=0)
-        return Reading(*maxima.tolist(), *sums.tolist())
+            total = table.sum(axis=0)
+            total[:MAXIMA] = table[:, :MAXIMA].max(axis=0)
+        return Reading.of(total)
 
-    def advance(self, move: Move) -> None:
+    def advance(self, move: Move) -> int | None:
         try:
-            self._local.advance(move)
+            return self._local.advance(move)
         except Exception as error:
             self.fail(error)
+        # The next collective call must be of the same size everywhere.
+        in_use = move.of_pairs.shape[1]
+        return move.keep and (in_use if in_use < self._local.most_pairs else move.keep.slot)
 
     def retreat(self) -> None:
         try:
             self._local.retreat()
         except Exception as error:
             self.fail(error)
+
+    def renew_diagonal(self, pairs: int) -> Table:
+        table = self._pool(lambda: self._local.renew_diagonal(pairs).ravel(), pairs * pairs)
+        gram: Table = table.sum(axis=0).reshape(pairs, pairs)
+        return gram
+
+    def forget_diagonal(self) -> None:
+        self._local.forget_diagonal()
+
+    def _pool(self, numbers: Callable[[], Table], size: int) -> Table:
+        """Every rank's numbers, in one collective call that carries the requests too."""
+        row, table = np.zeros(_NUMBERS + size), np.zeros((self.size, _NUMBERS + size))
+        self.in_step = False
+        try:
+            row[_NUMBERS:] = numbers()
+        except BaseException as error:
+            self.fail(error)
+        row[:_NUMBERS] = self._error is not None, *self._requests[_STOP:]
+        self._exchange(row, table)
+        self.in_step = True
+        failed, stop, checkpoint = table[:, :_NUMBERS].max(axis=0)
+        if failed:
+            self._raise_any_failure()
+        if self.stop is None and stop:
+            self.stop = Status(int(stop))
+            self._stopped_by = np.flatnonzero(table[:, _STOP] == stop).tolist()
+        self._checkpoint |= bool(checkpoint)
+        return table[:, _NUMBERS:]
 
     def gather(self, value: _T) -> list[_T]:
         return list(self._comm.allgather(value))
@@ -97,26 +118,27 @@ class Ranks(Team):
         self._error = self._error or error
 
     def request_stop(self, status: Status) -> None:
-        self._row[_STOP] = self._row[_STOP] or status
+        self._requests[_STOP] = self._requests[_STOP] or status
 
     def request_checkpoint(self) -> None:
-        self._row[_CHECKPOINT] = 1
+        self._requests[_CHECKPOINT] = 1
 
     def checkpoint_requested(self) -> bool:
         if requested := super().checkpoint_requested():
-            self._row[_CHECKPOINT] = 0
+            self._requests[_CHECKPOINT] = 0
         return requested
 
     def blame(self, status: Status) -> str:
         ranks = self._stopped_by if status is self.stop else []
         if status is Status.NOT_FINITE:
-            ranks = np.flatnonzero(~np.isfinite(self._table[:, [_GMAX, _F]]).all(axis=1)).tolist()
+            ranks = np.flatnonzero(
+                ~np.isfinite(self._readings[:, [_GMAX, _F]]).all(axis=1)
+            ).tolist()
         return f" This came from {', '.join(f'rank {rank}' for rank in ranks)}." if ranks else ""
 
-    def _exchange(self) -> None:
-        self._row[_FAILED] = self._error is not None
+    def _exchange(self, row: Table, table: Table) -> None:
         # Non-blocking, so that a failed rank can give up on the others.
-        request = self._comm.Iallgather(self._row, self._table)
+        request = self._comm.Iallgather(row, table)
         if self._error is None:
             request.Wait()
             return
@@ -138,6 +160,7 @@ class Ranks(Team):
             file=sys.stderr,
             flush=True,
         )
+        time.sleep(0.5)  # the launcher drops what it has not yet passed on
         self._comm.Abort(1)
         raise error
 

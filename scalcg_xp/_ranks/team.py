@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from scalcg_xp._status import Status
-from scalcg_xp._vectors import VectorLayer
+from scalcg_xp._vectors import LocalLayer, VectorLayer
 
 _T = TypeVar("_T")
 
@@ -19,7 +19,7 @@ class Team:
         self.stop: Status | None = None
         self._checkpoint = False
 
-    def share(self, layer: VectorLayer) -> VectorLayer:
+    def share(self, layer: LocalLayer) -> VectorLayer:
         """The layer over everybody's variables."""
         return layer
 

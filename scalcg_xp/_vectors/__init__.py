@@ -1,20 +1,39 @@
-"""The long vectors, and the passes over them."""
+"""The long vectors, and the few passes that the algorithm asks of them."""
 
 from scalcg_xp._vectors.choice import KERNELS, NUMBA_PAYS_FROM, Choice, choose_kernels
-from scalcg_xp._vectors.layer import LocalLayer
-from scalcg_xp._vectors.protocol import MAXIMA, Coefficients, Move, Reading, VectorLayer
+from scalcg_xp._vectors.layer import Allowance, LocalLayer
+from scalcg_xp._vectors.pairs import pair_precision
+from scalcg_xp._vectors.protocol import (
+    MAXIMA,
+    MOST_PAIRS,
+    NO_PAIRS,
+    SCALARS,
+    Keep,
+    Move,
+    Probe,
+    Reading,
+    Table,
+    VectorLayer,
+)
 from scalcg_xp._vectors.threads import thread_count
 
 __all__ = [
     "KERNELS",
     "MAXIMA",
+    "MOST_PAIRS",
+    "NO_PAIRS",
     "NUMBA_PAYS_FROM",
+    "SCALARS",
+    "Allowance",
     "Choice",
-    "Coefficients",
+    "Keep",
     "LocalLayer",
     "Move",
+    "Probe",
     "Reading",
+    "Table",
     "VectorLayer",
     "choose_kernels",
+    "pair_precision",
     "thread_count",
 ]

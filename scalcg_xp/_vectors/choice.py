@@ -32,13 +32,13 @@ class _UnavailableError(Exception):
         self.surprising = surprising
 
 
-def choose_kernels(wanted: str, xp: Namespace, like: Array) -> Choice:
+def choose_kernels(wanted: str, xp: Namespace, like: Array, pair_precision: str) -> Choice:
     reason = ""
     if wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_PAYS_FROM:
         reason = f"n is below {NUMBA_PAYS_FROM}"
     elif wanted != "portable":
         try:
-            return _fused(library_name(xp), like)
+            return _fused(library_name(xp), like, pair_precision)
         except _UnavailableError as obstacle:
             reason = str(obstacle)
             if wanted == "fused":
@@ -50,18 +50,18 @@ def choose_kernels(wanted: str, xp: Namespace, like: Array) -> Choice:
                 _failures_reported.add(reason)
                 message = f"Using the slower portable kernels: {reason}."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Choice(PortableKernels(xp, like), Bridge(), "portable", reason)
+    return Choice(PortableKernels(xp, like, pair_precision), Bridge(), "portable", reason)
 
 
-def _fused(library: str, like: Array) -> Choice:
+def _fused(library: str, like: Array, pair_precision: str) -> Choice:
     if on_host(like):
-        return _fused_cpu(library, like)
+        return _fused_cpu(library, like, pair_precision)
     if library == "cupy" or (library == "torch" and like.device.type == "cuda"):
-        return _fused_cuda(library, like)
+        return _fused_cuda(library, like, pair_precision)
     raise _UnavailableError(f"{library} arrays on this device are out of Numba's and CuPy's reach")
 
 
-def _fused_cpu(library: str, like: Array) -> Choice:
+def _fused_cpu(library: str, like: Array, pair_precision: str) -> Choice:
     if importlib.util.find_spec("numba") is None:
         raise _UnavailableError(f"Numba is not installed; {install_hint('fast')}")
     try:
@@ -73,10 +73,10 @@ def _fused_cpu(library: str, like: Array) -> Choice:
         bridge = sharing.torch_to_numpy()
     elif library == "jax":
         bridge = sharing.jax_to_numpy(like)
-    return Choice(CpuKernels(bridge.inward(like)), bridge, "fused")
+    return Choice(CpuKernels(bridge.inward(like), pair_precision), bridge, "fused")
 
 
-def _fused_cuda(library: str, like: Array) -> Choice:
+def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
     from scalcg_xp._vectors.fused_cuda import CudaKernels
 
     try:
@@ -86,7 +86,7 @@ def _fused_cuda(library: str, like: Array) -> Choice:
     try:
         bridge = sharing.torch_to_cupy(like) if library == "torch" else Bridge()
         with bridge.scope():
-            return Choice(CudaKernels(cupy, bridge.inward(like)), bridge, "fused")
+            return Choice(CudaKernels(cupy, bridge.inward(like), pair_precision), bridge, "fused")
     except MemoryError:
         raise
     except Exception as error:

@@ -1,6 +1,7 @@
 """Launching the fused CUDA kernels on CuPy arrays.
 
-The caller makes the arrays' device current; launches go to the current stream.
+The caller makes the arrays' device current; launches go to the current stream. Coefficients and
+addresses travel as the kernels' arguments, so nothing is uploaded.
 """
 
 from functools import cache
@@ -10,24 +11,41 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._arrays import Array, Namespace
-from scalcg_xp._vectors.kernels import Vectors
-from scalcg_xp._vectors.protocol import Move, Reading
+from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
+from scalcg_xp._vectors.protocol import (
+    KEEP_NONE,
+    MAXIMA,
+    MOST_PAIRS,
+    SCALARS,
+    Move,
+    Probe,
+    Reading,
+    Table,
+)
 
 # These must match kernels.cu.
-_THREADS, _WARP = 256, 32
-_SCALED, _USE_PAIR, _KEEP_PAIR, _SET_ANCHOR = 1, 2, 4, 8
+_THREADS, _WARP, _PAIRS_PER_TILE, _GRAM_TILE = 256, 32, 5, 4
+_SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D, _SET_ANCHOR, _UPDATE_SHADOW = 1, 2, 4, 8, 16, 32
+_ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
 
-# Enough to fill a large GPU. It does not depend on the device, so neither do the sums.
-_MOST_BLOCKS = 1024
-_FIELDS = len(Reading._fields)
+# Enough to fill a large GPU. They do not depend on the device, so neither do the sums.
+_MOST_BLOCKS = 4096
+_TERMS_PER_THREAD = 32  # of a sum: enough to repay merging the threads
+
+# How often each scalar of a reading holds a gradient as a factor.
+_LINEAR = ("gmax", "scaled_gmax", "origin_slope", "gd", "yd")
+_QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
+_DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
+
 _C_TYPES = {4: "float", 8: "double"}  # by size in bytes
 
 OPTIONS = ("--std=c++17",)
-INSTANTIATIONS = tuple(
-    f"{kernel}<{c_type}>"
-    for kernel in ("trial", "measure", "total", "advance")
-    for c_type in _C_TYPES.values()
-)
+_TOTALS = ("total<float>", "total<double>")
+TYPE_PAIRS = ("float,float", "double,float", "double,double")
+
+
+def instantiations(types: str) -> tuple[str, ...]:
+    return (*(f"{kernel}<{types}>" for kernel in ("trial", "measure", "gram", "advance")), *_TOTALS)
 
 
 def source() -> str:
@@ -35,74 +53,131 @@ def source() -> str:
 
 
 @cache
-def _build(cupy: Namespace, device_id: int) -> dict[str, Any]:
+def _build(cupy: Namespace, device_id: int, types: str) -> dict[str, Any]:
     """The kernels by name. A loaded kernel belongs to one device."""
     if cupy.cuda.runtime.is_hip:
         raise RuntimeError("they are written for CUDA, and this CuPy runs on ROCm")
-    module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=INSTANTIATIONS)
-    return {name: module.get_function(name) for name in INSTANTIATIONS}
+    names = instantiations(types)
+    module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=names)
+    return {name.removesuffix(f"<{types}>"): module.get_function(name) for name in names}
 
 
 class CudaKernels:
     """A raw kernel checks nothing, so every argument gets its exact C type here."""
 
-    def __init__(self, cupy: Namespace, like: Array) -> None:
+    def __init__(self, cupy: Namespace, like: Array, pair_precision: str) -> None:
         self.xp = cupy
-        self._kernels = _build(cupy, like.device.id)
         self._n, self._dtype = like.shape[0], like.dtype
-        self._blocks = max(1, min(-(-self._n // _THREADS), _MOST_BLOCKS))
-        self._partials = cupy.empty(_FIELDS * self._blocks, dtype=np.float64)
-        self._reading = cupy.empty(_FIELDS, dtype=np.float64)
+        self._pair_dtype = np.dtype(pair_precision)
+        types = f"{_C_TYPES[like.dtype.itemsize]},{_C_TYPES[self._pair_dtype.itemsize]}"
+        self._kernels = _build(cupy, like.device.id, types)
+        self._blocks = self._blocks_for(1)
+        self._summing_blocks = self._blocks_for(_TERMS_PER_THREAD)
 
-    def trial(self, v: Vectors, step: float) -> Array:
-        point = self.xp.empty(self._n, dtype=self._dtype)
-        self._sweep("trial", v, 0, (step,), (point, v.x, v.d, v.scale))
+    def room(self, like: Array) -> Array:
+        return self.xp.empty(self._n, dtype=self._dtype)
+
+    @np.errstate(all="ignore")
+    def trial(self, v: Vectors, step: float, point: Array) -> Array:
+        arguments = (_flags(v), self._dtype.type(step), point, self._addresses(v))
+        self._launch("trial", self._blocks, *arguments)
         return point
 
-    def measure(self, v: Vectors, f: Array | float, gradient: Array, paired: bool) -> Reading:
-        arrays = (self._partials, self.xp.ascontiguousarray(gradient), v.g, v.d, v.p, v.q, v.scale)
-        self._sweep("measure", v, _USE_PAIR * paired, (), arrays)
-        held: Array = self._partials if isinstance(f, float) else f
-        self._kernels[f"total<{_C_TYPES[held.dtype.itemsize]}>"](
-            (_FIELDS,),
-            (_WARP,),
-            (np.int32(self._blocks), np.int32(held is f), self._reading, self._partials, held),
+    @np.errstate(all="ignore")
+    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
+        unit, blocks = 1.0, self._summing_blocks
+        if self._pair_dtype == np.float32:
+            reach = np.finfo(self._dtype).max ** 0.9
+            unit = unit_for(max(1 / reach, min(probe.gmax, reach)))
+        partials = self.xp.empty((SCALARS + 4 * probe.pairs, blocks), dtype=np.float64)
+        self._launch(
+            "measure",
+            blocks * (1 + -(-probe.pairs // _PAIRS_PER_TILE)),
+            _flags(v, _WITH_D * probe.with_d),
+            np.int32(probe.pairs),
+            np.int32(blocks),
+            self._dtype.type(unit),
+            partials,
+            self._addresses(v),
         )
-        reading = Reading(*self._reading.get().tolist())
-        return reading._replace(f=f) if isinstance(f, float) else reading
+        numbers = self._total(partials, MAXIMA, f)
+        for degree in (1, 2):
+            numbers[:SCALARS][degree <= _DEGREES] /= unit
+        numbers[SCALARS:] /= unit
+        return Reading.of(numbers)._replace(f=f) if isinstance(f, float) else Reading.of(numbers)
 
-    def advance(self, v: Vectors, gradient: Array, move: Move) -> Array:
-        point = self.xp.empty(self._n, dtype=self._dtype)
-        flags = (
-            _USE_PAIR * any(move.direction[3:])
-            | _KEEP_PAIR * move.keep_pair
-            | _SET_ANCHOR * (move.anchor_step is not None)
+    @np.errstate(all="ignore")
+    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+        keep, pairs = move.keep or KEEP_NONE, move.of_pairs.shape[1]
+        weights = np.zeros((2, MOST_PAIRS), self._pair_dtype)
+        weights[:, :pairs], size = in_range(move.of_pairs, v.pairs.narrow)
+        steps = move.step, move.slide, move.next_step, move.anchor_step or 0.0
+        scalars = *steps, *move.direction, size, keep.d_factor, keep.y_factor
+        self._launch(
+            "advance",
+            self._blocks,
+            _flags(
+                v,
+                _SET_ANCHOR * (move.anchor_step is not None) + _UPDATE_SHADOW * keep.updates_shadow,
+            ),
+            np.int32(pairs),
+            np.int32(keep.slot),
+            point,
+            self._addresses(v),
+            _struct(np.array(scalars, self._dtype), weights),
         )
-        scalars = (move.step, move.slide, move.next_step, move.anchor_step or 0.0, *move.direction)
-        gradient = self.xp.ascontiguousarray(gradient)
-        arrays = (point, v.x, v.g, v.d, gradient, v.p, v.q, v.anchor, v.scale)
-        self._sweep("advance", v, flags, scalars, arrays)
         return point
+
+    def gram(self, v: Vectors, pairs: int) -> Table:
+        if not pairs:
+            return np.zeros((0, 0))
+        blocks, tiles = min(self._summing_blocks, _MOST_BLOCKS // 4), -(-pairs // _GRAM_TILE)
+        partials = self.xp.empty((pairs * pairs, blocks), dtype=np.float64)
+        arguments = np.int32(pairs), np.int32(blocks), partials, self._addresses(v)
+        self._launch("gram", blocks * tiles * tiles, *arguments)
+        return self._total(partials, 0, 0.0).reshape(pairs, pairs)
 
     def release(self) -> None:
         """CuPy's memory pool does the recycling."""
 
-    def _sweep(
-        self,
-        kernel: str,
-        v: Vectors,
-        flags: int,
-        scalars: tuple[float, ...],
-        arrays: tuple[Array | None, ...],
-    ) -> None:
-        with np.errstate(all="ignore"):
-            rounded = np.array(scalars, dtype=self._dtype)
-        arguments = (
-            np.int64(self._n),
-            np.int32(flags | _SCALED * (v.scale is not None)),
-            *rounded,
-            # The flags keep the kernel away from an absent array's placeholder.
-            *(v.x if array is None else array for array in arrays),
+    def _blocks_for(self, elements_per_thread: int) -> int:
+        return int(max(1, min(-(-self._n // (_THREADS * elements_per_thread)), _MOST_BLOCKS)))
+
+    def _launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
+        self._kernels[kernel]((blocks,), (_THREADS,), (np.int64(self._n), *arguments))
+
+    def _total(self, partials: Array, maxima: int, f: Array | float) -> Table:
+        count, blocks = partials.shape
+        numbers = self.xp.empty(count, dtype=np.float64)
+        held: Array = partials if isinstance(f, float) else f
+        counts = np.int32(blocks), np.int32(maxima), np.int32(held is f)
+        kernel = self._kernels[f"total<{_C_TYPES[held.dtype.itemsize]}>"]
+        kernel((count,), (_WARP,), (*counts, numbers, partials, held))
+        on_host: Table = numbers.get()
+        return on_host
+
+    def _addresses(self, v: Vectors) -> Array:
+        """The kernels' `Vectors`. They ignore strides, so the caller's arrays are packed first."""
+        v.trial_g, v.trial_mg = (
+            None if array is None else self.xp.ascontiguousarray(array)
+            for array in (v.trial_g, v.trial_mg)
         )
-        launch = self._kernels[f"{kernel}<{_C_TYPES[self._dtype.itemsize]}>"]
-        launch((self._blocks,), (_THREADS,), arguments)
+        named = [_address(array) for array in map(vars(v).get, _ARRAYS)]
+        rows = np.zeros((2, MOST_PAIRS), np.int64)
+        rows[:, : v.pairs.slots] = v.pairs.addresses(_address)
+        return _struct(np.array(named, np.int64), rows)
+
+
+def _address(array: Array | None) -> int:
+    return 0 if array is None else int(array.data.ptr)
+
+
+def _flags(v: Vectors, more: int = 0) -> np.int32:
+    present = {_SCALED: v.scale, _DIAGONAL: v.diagonal, _PRECONDITIONED: v.mg}
+    return np.int32(more + sum(flag for flag, array in present.items() if array is not None))
+
+
+def _struct(*members: Array) -> Array:
+    """CuPy passes a host array of one element by value."""
+    content = b"".join(member.tobytes() for member in members)
+    return np.frombuffer(content, dtype=[("bytes", np.uint8, len(content))])

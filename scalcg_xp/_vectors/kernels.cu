@@ -1,123 +1,275 @@
 // The fused CUDA kernels. No headers, so NVRTC needs no toolkit beside it.
 // Every sum has a fixed order for a given n, and there are no atomics.
+//
+// T is the type of x, and R that of the pairs and the diagonal. Consumer cards are slow in
+// float64, so a thread adds its few dozen terms in their own type, and only threads' sums are
+// added in float64.
 
-// These must match fused_cuda.py.
-constexpr int THREADS = 256;
-constexpr int SCALED = 1, USE_PAIR = 2, KEEP_PAIR = 4, SET_ANCHOR = 8;
-// The fields of a Reading, in order.
-enum { GMAX, SCALED_GMAX, F, SLOPE, GG, GY, GD, YY, YD, DD, GP, GQ, YP, YQ, DP, DQ, FIELDS };
+// These must match fused_cuda.py, kernels.py and protocol.py.
+constexpr int THREADS = 256, MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
+constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
+constexpr int UPDATE_SHADOW = 32;
+constexpr double MOST_GROWTH = 100;
+// The scalars of a Reading, in order.
+enum {
+    GMAX, SCALED_GMAX, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD, DP, DQ,
+    SCALARS
+};
 
-constexpr int WARP = 32;
+constexpr int WARP = 32, WARPS = THREADS / WARP;
 
-__device__ __forceinline__ long long first_index() {
-    return (long long)blockIdx.x * blockDim.x + threadIdx.x;
-}
+// The arrays of a pass. A flag keeps each kernel away from one that is absent.
+template <typename T, typename R>
+struct Vectors {
+    T *x, *old_gradient, *direction, *anchor, *scale;
+    R *diagonal, *shadow;
+    T *old_mg, *gradient, *mg;
+    R *s[MOST_PAIRS], *y[MOST_PAIRS];
+};
 
-__device__ __forceinline__ long long grid_stride() { return (long long)gridDim.x * blockDim.x; }
+template <typename T, typename R>
+struct Coefficients {
+    T step, slide, next_step, anchor_step, of_g, of_y, of_d, size, d_factor, y_factor;
+    R of_s[MOST_PAIRS], of_kept_y[MOST_PAIRS];
+};
+
+// The elements of one thread: first, first + stride, ... below n.
+struct Share {
+    long long first, stride, n;
+    __device__ Share(long long n, int block, int blocks)
+        : first((long long)block * THREADS + threadIdx.x), stride((long long)blocks * THREADS), n(n) {}
+};
 
 // fmax would drop a NaN.
-__device__ __forceinline__ double larger(double a, double b) { return b > a || b != b ? b : a; }
+template <typename A>
+__device__ __forceinline__ A larger(A a, A b) { return b > a || b != b ? b : a; }
 
-__device__ __forceinline__ double merge(int field, double a, double b) {
-    return field < F ? larger(a, b) : a + b;
+template <typename A>
+__device__ __forceinline__ A magnitude(A a) { return a < 0 ? -a : a; }
+
+__device__ __forceinline__ double merge(bool is_maximum, double a, double b) {
+    if (is_maximum) return larger(a, b);
+    return a + b;
 }
 
 // The result is in lane 0.
-__device__ __forceinline__ double merge_warp(int field, double value) {
+__device__ __forceinline__ double merge_warp(bool is_maximum, double value) {
 #pragma unroll
     for (int offset = WARP / 2; offset > 0; offset /= 2)
-        value = merge(field, value, __shfl_down_sync(0xffffffffu, value, offset));
+        value = merge(is_maximum, value, __shfl_down_sync(0xffffffffu, value, offset));
     return value;
+}
+
+__shared__ double staging[WARPS][THREADS];
+
+// Merges each of `own` over the block, and calls deliver(k, result) in one thread. A warp takes
+// a field, which needs a quarter of the additions that shuffling every field in every warp does.
+template <int COUNT, typename A, typename Deliver>
+__device__ __forceinline__ void merge_block(const A (&own)[COUNT], int maxima, Deliver deliver) {
+    const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
+#pragma unroll
+    for (int first = 0; first < COUNT; first += WARPS) {
+#pragma unroll
+        for (int k = 0; k < WARPS; ++k)
+            if (first + k < COUNT) staging[k][threadIdx.x] = own[first + k];
+        __syncthreads();
+        if (first + warp < COUNT) {
+            const bool is_maximum = first + warp < maxima;
+            double merged = staging[warp][lane];
+#pragma unroll
+            for (int k = 1; k < WARPS; ++k)
+                merged = merge(is_maximum, merged, staging[warp][k * WARP + lane]);
+            merged = merge_warp(is_maximum, merged);
+            if (lane == 0) deliver(first + warp, merged);
+        }
+        __syncthreads();
+    }
 }
 
 // An explicit fma rounds alike in every kernel, so an accepted x is the evaluated one.
 __device__ __forceinline__ float along(float x, float step, float d) { return fmaf(step, d, x); }
 __device__ __forceinline__ double along(double x, double step, double d) { return fma(step, d, x); }
 
-template <typename T>
+template <typename T, typename R>
 __global__ void __launch_bounds__(THREADS)
-trial(long long n, int flags, T step, T* __restrict__ point, const T* __restrict__ x,
-      const T* __restrict__ d, const T* __restrict__ scale) {
-    for (long long i = first_index(); i < n; i += grid_stride())
-        point[i] = along(x[i], step, flags & SCALED ? scale[i] * d[i] : d[i]);
+trial(long long n, int flags, T step, T* __restrict__ point, const Vectors<T, R> v) {
+    const Share share(n, blockIdx.x, gridDim.x);
+    for (long long i = share.first; i < n; i += share.stride) {
+        const T w = flags & SCALED ? v.scale[i] : T(1);
+        point[i] = along(v.x[i], step, w * v.direction[i]);
+    }
 }
 
-// Leaves each block's share of field k in partials[k * gridDim.x + blockIdx.x].
-template <typename T>
-__global__ void __launch_bounds__(THREADS)
-measure(long long n, int flags, double* __restrict__ partials, const T* __restrict__ gradient,
-        const T* __restrict__ old_gradient, const T* __restrict__ direction,
-        const T* __restrict__ kept_p, const T* __restrict__ kept_q, const T* __restrict__ scale) {
-    double own[FIELDS] = {};
-    for (long long i = first_index(); i < n; i += grid_stride()) {
-        double g = gradient[i], old = old_gradient[i], y = g - old;
-        const double d = direction[i];
-        own[GMAX] = larger(own[GMAX], fabs(g));
-        if (flags & SCALED) {
-            const double w = scale[i];
-            g *= w, old *= w, y *= w;
-            own[SCALED_GMAX] = larger(own[SCALED_GMAX], fabs(g));
+// One thread's share of the scalars, with every gradient times `unit`. KIND is one flag or none.
+template <int KIND, typename A, typename T, typename R>
+__device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int flags, A unit,
+                                            const Vectors<T, R>& v) {
+#pragma unroll 2
+    for (long long i = share.first; i < share.n; i += share.stride) {
+        const A raw = unit * v.gradient[i], raw_old = unit * v.old_gradient[i], d = v.direction[i];
+        const A w = flags & SCALED ? v.scale[i] : T(1);
+        const A g = w * raw, y = w * (raw - raw_old);
+        A mg = g, my = y, spread = d;
+        if (KIND == DIAGONAL) {
+            const R diagonal = v.diagonal[i], shadow = v.shadow[i];
+            mg *= diagonal, my *= diagonal, spread *= 1 / diagonal;
+            own[SHADOW_YY] += y * y * shadow, own[SHADOW_DD] += d * d * (1 / shadow);
         }
-        own[SLOPE] += old * d;
-        own[GG] += g * g, own[GY] += g * y, own[GD] += g * d;
-        own[YY] += y * y, own[YD] += y * d, own[DD] += d * d;
-        if (flags & USE_PAIR) {
-            const double p = kept_p[i], q = kept_q[i];
-            own[GP] += g * p, own[GQ] += g * q;
-            own[YP] += y * p, own[YQ] += y * q;
-            own[DP] += d * p, own[DQ] += d * q;
-        }
+        if (KIND == PRECONDITIONED) mg = unit * v.mg[i], my = mg - unit * v.old_mg[i];
+        if (KIND == WITH_D) own[DP] += d * v.s[0][i], own[DQ] += d * v.y[0][i];
+        own[GMAX] = larger(own[GMAX], magnitude(raw));
+        own[SCALED_GMAX] = larger(own[SCALED_GMAX], magnitude(g));
+        own[SLOPE] += w * raw_old * d, own[SQUARES] += g * g;
+        own[GG] += g * mg, own[GY] += y * mg, own[GD] += g * d;
+        own[YY] += y * my, own[YD] += y * d, own[DD] += d * spread;
     }
-    if (!(flags & SCALED)) own[SCALED_GMAX] = own[GMAX];
+}
 
-    __shared__ double of_warp[THREADS / WARP][FIELDS];
+template <typename A, typename T, typename R>
+__device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share share, int flags,
+                                                    A unit, const Vectors<T, R>& v) {
+    if (flags & DIAGONAL) add_scalars<DIAGONAL>(own, share, flags, unit, v);
+    else if (flags & PRECONDITIONED) add_scalars<PRECONDITIONED>(own, share, flags, unit, v);
+    else if (flags & WITH_D) add_scalars<WITH_D>(own, share, flags, unit, v);
+    else add_scalars<0>(own, share, flags, unit, v);
+}
+
+// Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
+template <typename T>
+__device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
+    T size = 0;
 #pragma unroll
-    for (int field = 0; field < FIELDS; ++field) {
-        const double merged = merge_warp(field, own[field]);
-        if (threadIdx.x % WARP == 0) of_warp[threadIdx.x / WARP][field] = merged;
-    }
-    __syncthreads();
-    if (threadIdx.x < FIELDS) {
-        const int field = threadIdx.x;
-        double merged = 0;
-        for (int warp = 0; warp < THREADS / WARP; ++warp)
-            merged = merge(field, merged, of_warp[warp][field]);
-        partials[field * gridDim.x + blockIdx.x] = merged;
-    }
+    for (int field = 0; field < SCALARS; ++field) size += magnitude(own[field]);
+    return size < T(1e37) && own[SQUARES] > T(1e-20) && own[GG] > T(1e-20) && own[DD] > T(1e-30);
 }
 
-// One warp for each field. f joins the reading here, so one transfer brings it all.
+template <typename T, typename R>
+__device__ __forceinline__ void measure_scalars(Share share, int flags, T unit, double* partials,
+                                                int blocks, const Vectors<T, R>& v) {
+    T narrow[SCALARS] = {};
+    double own[SCALARS] = {};
+    if (sizeof(T) < sizeof(double)) add_scalars_of_kind(narrow, share, flags, unit, v);
+    if (sizeof(T) < sizeof(double) && in_range(narrow)) {
+#pragma unroll
+        for (int field = 0; field < SCALARS; ++field) own[field] = narrow[field];
+    } else {
+        add_scalars_of_kind(own, share, flags, double(unit), v);
+    }
+    merge_block(own, F, [&](int field, double merged) { partials[field * blocks] = merged; });
+}
+
+// The products of COUNT pairs from slot `first` on, or of as many as there are.
+template <int COUNT, typename T, typename R>
+__device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, int first, int pairs,
+                                              double* partials, int blocks, const Vectors<T, R>& v) {
+    if constexpr (COUNT > 1)
+        if (first + COUNT > pairs)
+            return measure_pairs<COUNT - 1>(share, flags, unit, first, pairs, partials, blocks, v);
+    R own[4 * COUNT] = {};
+    for (long long i = share.first; i < share.n; i += share.stride) {
+        const T raw = v.gradient[i], w = flags & SCALED ? unit * v.scale[i] : unit;
+        const R g = w * raw, y = w * (raw - v.old_gradient[i]);
+        const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
+        const R dg = diagonal * g, dy = diagonal * y;
+#pragma unroll
+        for (int k = 0; k < COUNT; ++k) {
+            const R kept_s = v.s[first + k][i], kept_y = v.y[first + k][i];
+            own[k] += kept_s * g, own[COUNT + k] += kept_s * y;
+            own[2 * COUNT + k] += kept_y * dg, own[3 * COUNT + k] += kept_y * dy;
+        }
+    }
+    merge_block(own, 0, [&](int k, double merged) {
+        partials[(SCALARS + k / COUNT * pairs + first + k % COUNT) * blocks] = merged;
+    });
+}
+
+// Leaves block b's share of number k in partials[k * blocks + b]. Each share is the work of
+// several neighbouring CUDA blocks, so that they find the gradient in cache: one for the scalars,
+// and one for each tile of pairs.
+template <typename T, typename R>
+__global__ void __launch_bounds__(THREADS)
+measure(long long n, int flags, int pairs, int blocks, T unit, double* __restrict__ partials,
+        const Vectors<T, R> v) {
+    const int parts = gridDim.x / blocks, part = blockIdx.x % parts, block = blockIdx.x / parts;
+    const Share share(n, block, blocks);
+    if (part == 0) return measure_scalars(share, flags, unit, partials + block, blocks, v);
+    const int first = (part - 1) * PAIRS_PER_TILE;
+    measure_pairs<PAIRS_PER_TILE>(share, flags, unit, first, pairs, partials + block, blocks, v);
+}
+
+// As `measure`, for every y_i.D y_j.
+template <typename T, typename R>
+__global__ void __launch_bounds__(THREADS)
+gram(long long n, int pairs, int blocks, double* __restrict__ partials, const Vectors<T, R> v) {
+    const int tiles = (pairs + GRAM_TILE - 1) / GRAM_TILE, block = blockIdx.x / (tiles * tiles);
+    const int top = blockIdx.x / tiles % tiles * GRAM_TILE, left = blockIdx.x % tiles * GRAM_TILE;
+    if (top > left) return;
+    const Share share(n, block, blocks);
+    R own[GRAM_TILE * GRAM_TILE] = {};
+    for (long long i = share.first; i < n; i += share.stride) {
+        R rows[GRAM_TILE], columns[GRAM_TILE];
+#pragma unroll
+        for (int k = 0; k < GRAM_TILE; ++k) {
+            rows[k] = v.diagonal[i] * v.y[top + k < pairs ? top + k : top][i];
+            columns[k] = v.y[left + k < pairs ? left + k : left][i];
+        }
+#pragma unroll
+        for (int k = 0; k < GRAM_TILE * GRAM_TILE; ++k)
+            own[k] += rows[k / GRAM_TILE] * columns[k % GRAM_TILE];
+    }
+    merge_block(own, 0, [&](int k, double merged) {
+        const int row = top + k / GRAM_TILE, column = left + k % GRAM_TILE;
+        if (row > column || column >= pairs) return;
+        partials[(row * pairs + column) * blocks + block] = merged;
+        partials[(column * pairs + row) * blocks + block] = merged;
+    });
+}
+
+// One warp for each number. f joins a reading here, so one transfer brings it all.
 template <typename T>
 __global__ void __launch_bounds__(WARP)
-total(int blocks, int has_f, double* __restrict__ reading, const double* __restrict__ partials,
-      const T* __restrict__ f) {
+total(int blocks, int maxima, int has_f, double* __restrict__ numbers,
+      const double* __restrict__ partials, const T* __restrict__ f) {
     const int field = blockIdx.x;
     double merged = 0;
     for (int block = threadIdx.x; block < blocks; block += WARP)
-        merged = merge(field, merged, partials[field * blocks + block]);
-    merged = merge_warp(field, merged);
-    if (threadIdx.x == 0) reading[field] = field == F && has_f ? *f : merged;
+        merged = merge(field < maxima, merged, partials[field * blocks + block]);
+    merged = merge_warp(field < maxima, merged);
+    if (threadIdx.x == 0) numbers[field] = field == F && has_f ? *f : merged;
 }
 
-template <typename T>
+// `slot` is that of the pair to keep, or -1.
+template <typename T, typename R>
 __global__ void __launch_bounds__(THREADS)
-advance(long long n, int flags, T step, T slide, T next_step, T anchor_step, T of_g, T of_y,
-        T of_d, T of_p, T of_q, T* __restrict__ point, T* __restrict__ x,
-        T* __restrict__ old_gradient, T* __restrict__ direction, const T* __restrict__ gradient,
-        T* __restrict__ kept_p, T* __restrict__ kept_q, T* __restrict__ anchor,
-        const T* __restrict__ scale) {
-    for (long long i = first_index(); i < n; i += grid_stride()) {
-        const T w = flags & SCALED ? scale[i] : T(1);
-        const T here = x[i], d = direction[i], g = gradient[i], y = g - old_gradient[i];
-        T turned = of_g * (w * g) + of_y * (w * y);
-        if (of_d != 0) turned += of_d * d;
-        if (flags & USE_PAIR) turned += of_p * kept_p[i] + of_q * kept_q[i];
-        if (flags & KEEP_PAIR) kept_p[i] = d, kept_q[i] = w * y;
-        if (flags & SET_ANCHOR) anchor[i] = along(here, anchor_step, w * d);
-        const T moved = along(here, step, w * d);
-        x[i] = moved;
-        old_gradient[i] = slide != 0 ? g + slide * y : g;
-        direction[i] = turned;
-        point[i] = along(moved, next_step, w * turned);
+advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, const Vectors<T, R> v,
+        const Coefficients<T, R> c) {
+    const Share share(n, blockIdx.x, gridDim.x);
+    for (long long i = share.first; i < n; i += share.stride) {
+        // All loads come first, so that they are in flight together.
+        const T here = v.x[i], d = v.direction[i], raw = v.gradient[i];
+        const T change = raw - v.old_gradient[i], w = flags & SCALED ? v.scale[i] : T(1);
+        const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
+        const R shadow = flags & UPDATE_SHADOW ? v.shadow[i] : R(1);
+        const T g = flags & PRECONDITIONED ? v.mg[i] : w * raw;
+        const T y = flags & PRECONDITIONED ? g - v.old_mg[i] : w * change;
+        R of_s = 0, of_y = 0;
+#pragma unroll 4
+        for (int k = 0; k < pairs; ++k)
+            of_s += c.of_s[k] * v.s[k][i], of_y += c.of_kept_y[k] * v.y[k][i];
+
+        T turned = diagonal * (c.of_g * g + c.of_y * y + c.size * of_y) + c.size * of_s;
+        if (c.of_d != 0) turned += c.of_d * d;  // the old d may hold an inf
+        if (slot >= 0) {
+            const R s = v.s[slot][i] = c.d_factor * d, kept_y = v.y[slot][i] = c.y_factor * y;
+            const R shrink = kept_y * kept_y * shadow - s * s / shadow + 1;
+            if (flags & UPDATE_SHADOW) v.shadow[i] = shadow / larger(shrink, R(1 / MOST_GROWTH));
+        }
+        if (flags & SET_ANCHOR) v.anchor[i] = along(here, c.anchor_step, w * d);
+        if (flags & PRECONDITIONED) v.old_mg[i] = c.slide != 0 ? g + c.slide * y : g;
+        const T moved = along(here, c.step, w * d);
+        v.x[i] = moved;
+        v.old_gradient[i] = c.slide != 0 ? raw + c.slide * change : raw;
+        v.direction[i] = turned;
+        point[i] = along(moved, c.next_step, w * turned);
     }
 }

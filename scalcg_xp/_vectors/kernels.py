@@ -1,43 +1,73 @@
-"""What a set of kernels must offer: three passes over flat arrays of one library."""
+"""What a set of kernels must offer: four passes over flat arrays of one library."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from scalcg_xp._arrays import Array, Namespace
-from scalcg_xp._vectors.protocol import Move, Reading
+from scalcg_xp._vectors.pairs import Pairs
+from scalcg_xp._vectors.protocol import Move, Probe, Reading, Table
+
+# An update multiplies an entry of the shadow by between 1/2 and this. kernels.cu has it too.
+MOST_GROWTH = 100.0
 
 
 @dataclass
 class Vectors:
-    """The solver's own arrays. User code never sees them while a run lasts.
+    """The solver's own arrays, which user code never sees, and those of the latest evaluation.
 
     x, g and the anchor are in the caller's units, so they can be returned exactly.
-    d, p and q belong to the variables x / scale.
+    The others belong to the variables x / scale.
     """
 
     x: Array
     g: Array
     d: Array
-    p: Array | None = None
-    q: Array | None = None
+    pairs: Pairs  # with a preconditioner, they hold M y_i in place of y_i
     anchor: Array | None = None
     scale: Array | None = None
+    diagonal: Array | None = None  # it and its shadow have the dtype of the pairs
+    shadow: Array | None = None
+    mg: Array | None = None  # the preconditioner times g
+    trial_g: Array = None
+    trial_mg: Array = None
 
 
 class Kernels(Protocol):
     xp: Namespace
 
-    def trial(self, v: Vectors, step: float) -> Array:
-        """x + step d, in an array that nobody else holds."""
+    def room(self, like: Array) -> Array:
+        """Where the next trial point will go: memory that nobody else holds."""
 
-    def measure(self, v: Vectors, f: Array | float, gradient: Array, paired: bool) -> Reading:
+    def trial(self, v: Vectors, step: float, point: Array) -> Array:
+        """x + step d."""
+
+    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
         """The reading for an evaluation, brought to the host in one transfer with f."""
 
-    def advance(self, v: Vectors, gradient: Array, move: Move) -> Array:
-        """Update `v` and return the next trial point.
+    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+        """Update `v`, with any kept pair in the slot named, and return the next trial point.
 
         The new x is, to the bit, what `trial` gave for the same step.
         """
 
+    def gram(self, v: Vectors, pairs: int) -> Table:
+        """Every y_i.D y_j, in one transfer."""
+
     def release(self) -> None:
         """Give up threads and spare memory. They are taken again if needed."""
+
+
+def unit_for(size: float) -> float:
+    """A power of two that brings `size` to about 1, and so changes no digit."""
+    return math.ldexp(1.0, max(-1000, min(-math.frexp(size)[1], 1000)))
+
+
+def in_range(coefficients: Table, narrow: bool) -> tuple[Table, float]:
+    """The coefficients at about unit size, if narrow pairs need that, and the factor taken out."""
+    if not narrow:
+        return coefficients, 1.0
+    unit = unit_for(float(np.abs(coefficients).max(initial=0.0)))
+    return unit * coefficients, 1 / unit

@@ -1,14 +1,25 @@
 """The vector layer of one process: the arrays, a set of kernels and the objective."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from scalcg_xp._arrays import Array, copied
+from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
 from scalcg_xp._vectors.kernels import Kernels, Vectors
-from scalcg_xp._vectors.protocol import Move, Reading
+from scalcg_xp._vectors.pairs import Pairs
+from scalcg_xp._vectors.protocol import Keep, Move, Probe, Reading, Table
 from scalcg_xp._vectors.sharing import Bridge
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
+
+_DIAGONAL_RANGE = 1e15  # so that the shadow stays within float32 until the next renewal
+
+
+class Allowance(NamedTuple):
+    """The pairs that a layer may keep."""
+
+    pairs: int
+    precision: str
+    negotiable: bool = False  # it may make do with fewer when memory runs out
 
 
 class LocalLayer:
@@ -24,59 +35,146 @@ class LocalLayer:
         kernels: Kernels,
         bridge: Bridge,
         start: Mapping[str, Array],
+        allowance: Allowance,
+        scale: Array | None = None,
+        precond: Callable[[Array], Array] | None = None,
     ) -> None:
-        """`start` holds x, and any other of the `Vectors`. They are copied."""
-        self._objective = objective
-        self._kernels = kernels
-        self._bridge = bridge
-        own = {name: copied(kernels.xp, bridge.inward(array)) for name, array in start.items()}
-        zeros = {name: kernels.xp.zeros_like(own["x"]) for name in "gd" if name not in own}
-        self._v = Vectors(**own, **zeros)
+        """`start` holds x, any other of the `Vectors`, and pairs s0, y0, ... All are copied."""
+        self._objective, self._precond = objective, precond
+        self._kernels, self._bridge = kernels, bridge
+        self.most_pairs, self._negotiable = allowance.pairs, allowance.negotiable
+        xp, names = kernels.xp, [name for name in start if not name[-1].isdigit()]
+        own = {name: copied(xp, bridge.inward(start[name])) for name in names}
+        if scale is not None:
+            own["scale"] = copied(xp, bridge.inward(scale))
+        if "g" not in own:
+            own |= {name: xp.zeros_like(own["x"]) for name in "gd" if name not in own}
+            own |= {"mg": xp.zeros_like(own["x"])} if precond else {}
+        pairs = Pairs(xp, own["x"], allowance.precision, allowance.pairs)
+        for slot in range((len(start) - len(names)) // 2):
+            if slot == pairs.slots:
+                pairs.grow()
+            pairs.put(slot, slice(None), *(bridge.inward(start[f"{k}{slot}"]) for k in "sy"))
+        self._v = Vectors(pairs=pairs, **own)
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
-        self._gradient: Array | None = None
+        self._just_grown = False
         self.intact = True  # False if an update was cut short
 
-    def evaluate(self, step: float, paired: bool) -> Reading:
-        self._gradient = None
-        f, gradient = self._objective(self._take_point(step))
-        self._gradient = self._bridge.inward(gradient)
-        if not isinstance(f, float):
-            f = self._bridge.inward(f)
-        return self._kernels.measure(self._v, f, self._gradient, paired)
+    @property
+    def is_preconditioned(self) -> bool:
+        return self._v.mg is not None
 
-    def advance(self, move: Move) -> None:
-        v, room = self._v, self._kernels.xp.empty_like
-        if move.keep_pair and v.p is None:
-            v.p, v.q = room(v.x), room(v.x)
+    def evaluate(self, probe: Probe) -> Reading:
+        may_give_back, self._just_grown = self._just_grown and self._negotiable, False
+        try:
+            return self._evaluate(probe)
+        except Exception as error:
+            if not (may_give_back and is_out_of_memory(error)):
+                raise
+        # The new slab took what the objective needs. The run's scalars still count its pair.
+        self.intact, pairs = False, self._v.pairs
+        pairs.shrink()
+        reading = self._evaluate(probe._replace(pairs=min(probe.pairs, pairs.slots)))
+        self.intact = True
+        return reading
+
+    def _evaluate(self, probe: Probe) -> Reading:
+        v, inward = self._v, self._bridge.inward
+        v.trial_g = v.trial_mg = None
+        f, gradient = self._objective(self._take_point(probe.step))
+        v.trial_g = inward(gradient)
+        if not isinstance(f, float):
+            f = inward(f)
+        if self._precond:
+            # It is user code, and so may write to the objective's buffers.
+            v.trial_g = copied(self._kernels.xp, v.trial_g)
+            if v.mg is None:  # the run was resumed from one without
+                v.mg = copied(self._kernels.xp, self._preconditioned(v.g))
+            v.trial_mg = self._preconditioned(v.trial_g)
+        return self._kernels.measure(v, f, probe)
+
+    def _preconditioned(self, g: Array) -> Array:
+        """A trial outside the domain is no fault of the preconditioner, so it gets no NaN."""
+        assert self._precond
+        xp, bridge = self._kernels.xp, self._bridge
+        return bridge.inward(self._precond(bridge.outward(xp.where(xp.isfinite(g), g, 0.0))))
+
+    def advance(self, move: Move) -> int | None:
+        v = self._v
+        point = self._kernels.room(v.x)
         if move.anchor_step is not None and v.anchor is None:
-            v.anchor = room(v.x)
+            v.anchor = self._kernels.xp.empty_like(v.x)
+        in_use, keep = move.of_pairs.shape[1], move.keep
+        is_full = 0 < in_use == v.pairs.limit
+        if keep and (not is_full or (keep.updates_shadow and v.shadow is None)):
+            move = move._replace(keep=self._placed(keep, in_use))
         self.intact = False
-        self._point = self._kernels.advance(v, self._gradient, move)
-        self._step, self._gradient, self.intact = move.next_step, None, True
+        self._point = self._kernels.advance(v, move, point)
+        self._step, self.intact = move.next_step, True
+        v.trial_g = v.trial_mg = None
+        return move.keep.slot if move.keep else None
+
+    def _placed(self, keep: Keep, in_use: int) -> Keep | None:
+        """The pair goes in a new slot while there is room for one."""
+        v, pairs = self._v, self._v.pairs
+        try:
+            if in_use == pairs.slots < pairs.limit:
+                pairs.grow()
+                self._just_grown = True
+            if keep.updates_shadow and v.shadow is None and pairs.limit:
+                v.diagonal, v.shadow = pairs.ones(), pairs.ones()
+        except Exception as error:
+            if not (self._negotiable and is_out_of_memory(error)):
+                raise
+            pairs.limit = pairs.slots
+        if keep.updates_shadow and v.shadow is None:
+            return None
+        if in_use < pairs.slots:
+            return keep._replace(slot=in_use)
+        return keep if in_use else None
 
     def retreat(self) -> None:
-        self._point = self._gradient = None
+        self._point = self._v.trial_g = None
         self._v.x = copied(self._kernels.xp, self._v.anchor)
+
+    def renew_diagonal(self, pairs: int) -> Table:
+        v = self._v
+        self.intact = False
+        v.diagonal = None  # each new array can take the memory of an old one
+        v.diagonal = clipped(self._kernels.xp, v.shadow, 1 / _DIAGONAL_RANGE, _DIAGONAL_RANGE)
+        v.shadow = None
+        v.shadow = copied(self._kernels.xp, v.diagonal)
+        gram = self._kernels.gram(v, pairs)
+        self.intact = True
+        return gram
+
+    def forget_diagonal(self) -> None:
+        self._v.diagonal = self._v.shadow = None
 
     def copy_of_x(self) -> Array:
         return self._bridge.outward(copied(self._kernels.xp, self._v.x))
 
     def borrow(self, name: str) -> Array:
-        """One of the `Vectors`, valid until the run goes on."""
+        """One of the `Vectors`, or s0, y0, ..., valid until the run goes on."""
+        if name[-1].isdigit():
+            return self._bridge.outward(self._v.pairs.pair(int(name[1:]))[name[0] == "y"])
         return self._bridge.outward(getattr(self._v, name))
 
     def solution(self, at_trial: bool) -> tuple[Array, Array]:
         """Copies of x and its gradient, or of the latest trial point and its gradient."""
         # Letting go first keeps the end of a run from being its peak of memory.
-        self._point = None
+        v = self._v
+        self._point = v.trial_mg = None
         self._kernels.release()
-        gradient = copied(self._kernels.xp, self._gradient if at_trial else self._v.g)
-        self._gradient = None
+        gradient = copied(self._kernels.xp, v.trial_g if at_trial else v.g)
+        v.trial_g = None
         x = self._take_point(self._step) if at_trial else self.copy_of_x()
         return x, self._bridge.outward(gradient)
 
     def _take_point(self, step: float) -> Array:
         point, self._point = self._point if step == self._step else None, None
         self._step = step
-        return self._bridge.outward(self._kernels.trial(self._v, step) if point is None else point)
+        if point is None:
+            point = self._kernels.trial(self._v, step, self._kernels.room(self._v.x))
+        return self._bridge.outward(point)

@@ -1,23 +1,30 @@
 """The reference kernels, in Array API calls alone."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, Namespace, copied, on_host, to_host
-from scalcg_xp._vectors.kernels import Vectors
-from scalcg_xp._vectors.protocol import MAXIMA, Move, Reading
+from scalcg_xp._arrays import Array, Namespace, copied, keep_heap_for_blocks, on_host, to_host
+from scalcg_xp._vectors.kernels import MOST_GROWTH, Vectors, in_range, unit_for
+from scalcg_xp._vectors.pairs import Slab
+from scalcg_xp._vectors.protocol import (
+    MAXIMA,
+    NO_PAIRS,
+    SCALARS,
+    Keep,
+    Move,
+    Probe,
+    Reading,
+    Table,
+)
 
 # Elements per block. NumPy's stay in cache; torch needs larger ones to repay its calls.
 _NUMPY_BLOCK = 1 << 15
 _TORCH_BLOCK = 1 << 17
-_SHORT = 2000
-
-# The factors of a reading's sums, as positions in (old gradient, g, y, d, p, q).
-_UNPAIRED = ((0, 3), (1, 1), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3))
-_PAIRED = (*_UNPAIRED, (1, 4), (1, 5), (2, 4), (2, 5), (3, 4), (3, 5))
+_WHOLE = slice(None)
 
 _SQUARES_UNDERFLOW_BELOW = 1e-12
 
@@ -28,166 +35,268 @@ class PortableKernels:
     Any other array is one block, and may be immutable: `+=` then rebinds the name.
     """
 
-    def __init__(self, xp: Namespace, like: Array) -> None:
-        self.xp = xp
+    def __init__(self, xp: Namespace, like: Array, pair_precision: str) -> None:
+        self._on_numpy = bool(compat.is_numpy_array(like))
+        # On short arrays, the wrappers around NumPy's own routines cost as much as those.
+        self.xp = np if self._on_numpy else xp
+        self._dot = np.ndarray.dot if self._on_numpy else operator.matmul
         n = like.shape[0]
-        size = _NUMPY_BLOCK if compat.is_numpy_array(like) else _TORCH_BLOCK
-        self._blocks: Sequence[slice | None] = [None]
+        size = _NUMPY_BLOCK if self._on_numpy else _TORCH_BLOCK
+        self._blocks: Sequence[slice] = [_WHOLE]
         if n > size and on_host(like) and not compat.is_jax_array(like):
             self._blocks = [slice(start, start + size) for start in range(0, n, size)]
+        # NumPy's dot is the quicker call, but copies a block of a matrix.
+        self._times = self._dot if self._blocks[0] is _WHOLE else operator.matmul
         self._single = like.dtype == xp.float32
+        self._device = compat.device(like)
+        if self._on_numpy:
+            keep_heap_for_blocks(like)
         self._empty = n == 0
-        self._scalars_on_host = bool(compat.is_numpy_array(like))
-        self._short = self._scalars_on_host and n <= _SHORT
+        self._least_shrink = xp.full(
+            (), 1 / MOST_GROWTH, dtype=getattr(xp, pair_precision), device=self._device
+        )
 
-    def trial(self, v: Vectors, step: float) -> Array:
-        point = self._room(v.x)
-        with np.errstate(all="ignore"):
-            for block in self._blocks:
-                point = _put(point, block, _along(v, block, step))
+    def room(self, like: Array) -> Array | None:
+        return None if self._blocks[0] is _WHOLE else self.xp.empty_like(like)
+
+    @np.errstate(all="ignore")
+    def trial(self, v: Vectors, step: float, point: Array) -> Array:
+        for block in self._blocks:
+            point = _put(point, block, _along(v, block, step))
         return point
 
-    def measure(self, v: Vectors, f: Array | float, gradient: Array, paired: bool) -> Reading:
+    @np.errstate(all="ignore")
+    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
         if self._empty:
-            return Reading.of([0.0] * MAXIMA, float(f), [0.0] * len(_UNPAIRED))
-        with np.errstate(all="ignore"):
-            if self._short:
-                r = self._measure_short(v, float(f), gradient, paired)
-            else:
-                r = self._measure_blocks(v, f, gradient, paired, normalize=False)
-            if math.isnan(r.gg):  # some libraries' max loses a NaN
-                return r._replace(gmax=math.nan, scaled_gmax=math.nan)
-            if self._single and 0 < r.scaled_gmax < math.inf:
-                overflowed = not math.isfinite(sum(r[MAXIMA + 1 :]))
-                if overflowed or r.scaled_gmax < _SQUARES_UNDERFLOW_BELOW:
-                    return self._measure_blocks(v, r.f, gradient, paired, normalize=True)
+            return Reading.of(np.zeros(SCALARS + 4 * probe.pairs))._replace(f=float(f))
+        r = self._measure(v, f, probe, normalize=False)
+        if math.isnan(r.squares):  # some libraries' max loses a NaN
+            return r._replace(gmax=math.nan, scaled_gmax=math.nan)
+        if self._single and 0 < r.scaled_gmax < math.inf:
+            overflowed = not math.isfinite(sum(r[MAXIMA + 1 : SCALARS]))
+            if overflowed or r.scaled_gmax < _SQUARES_UNDERFLOW_BELOW:
+                return self._measure(v, r.f, probe, normalize=True)
         return r
 
-    def _measure_short(self, v: Vectors, f: float, gradient: Array, paired: bool) -> Reading:
-        """On short NumPy arrays, calls cost more than arithmetic, so one product does all."""
-        maxima, parts = self._factors(v, gradient, None, paired)
-        rows = np.asarray(parts)
-        gram = (rows[:4] @ rows.T).tolist()
-        products = [gram[i][j] for i, j in (_PAIRED if paired else _UNPAIRED)]
-        return Reading.of(maxima, f, products)
-
-    def _measure_blocks(
-        self, v: Vectors, f: Array | float, gradient: Array, paired: bool, normalize: bool
-    ) -> Reading:
+    def _measure(self, v: Vectors, f: Array | float, probe: Probe, normalize: bool) -> Reading:
         """`normalize` keeps float32 products in range, at the price of more passes."""
-        xp, factors = self.xp, _PAIRED if paired else _UNPAIRED
-        scalars = []
-        for block in self._blocks:
-            maxima, parts = self._factors(v, gradient, block, paired)
-            sizes = []
-            if normalize:
-                sizes = [xp.max(xp.abs(part)) + 1e-37 for part in parts]
-                parts = [part / size for part, size in zip(parts, sizes, strict=True)]
-            scalars += [*maxima, *(parts[i] @ parts[j] for i, j in factors), *sizes]
-        f, table = self._fetch(f, scalars)
-        sums = table[:, MAXIMA : MAXIMA + len(factors)]
+        unit = unit_for(probe.gmax) if v.pairs.narrow else 1.0
+        f, table = self._fetch(
+            f, [self._measure_block(v, block, probe, unit, normalize) for block in self._blocks]
+        )
+        end = table.shape[1] - 4 * probe.pairs
         if normalize:
-            sums = sums * table[:, MAXIMA + len(factors) :][:, np.array(factors)].prod(axis=2)
-        return Reading.of(table[:, :MAXIMA].max(axis=0), f, sums.sum(axis=0).tolist())
+            products = table[:, MAXIMA:end].reshape(len(table), -1, 3).prod(axis=2)
+            table = np.hstack([table[:, :MAXIMA], products, table[:, end:]])
+            end = MAXIMA + products.shape[1]
+        row = table[0]
+        if len(table) > 1:
+            row = np.append(table[:, :MAXIMA].max(axis=0), table[:, MAXIMA:].sum(axis=0))
+        gmax, scaled_gmax, *sums = row[:end].tolist()
+        if v.diagonal is None and v.mg is None:
+            sums[7:7] = [sums[1], 0.0, 0.0]  # without a metric, `squares` is gg
+        sums += [0.0] * (SCALARS - MAXIMA - 1 - len(sums))
+        pairs = row[end:].reshape(4, -1) if probe.pairs else NO_PAIRS
+        return Reading._make([gmax, scaled_gmax, f, *sums, pairs if unit == 1 else pairs / unit])
 
-    def _factors(
-        self, v: Vectors, gradient: Array, block: slice | None, paired: bool
-    ) -> tuple[list[Array], list[Array]]:
-        """A block's two maxima, and its vectors in the order that `_PAIRED` counts them."""
-        xp = self.xp
-        old, g = _cut(v.g, block), _cut(gradient, block)
-        gmax = scaled_gmax = xp.max(xp.abs(g))
+    def _measure_block(
+        self, v: Vectors, block: slice, probe: Probe, unit: float, normalize: bool
+    ) -> list[Array]:
+        """A block's numbers, as short vectors that are still on the device."""
+        xp, dot, largest = self.xp, self._dot, self._largest
+        old, g, d = v.g, v.trial_g, v.d
+        if block is not _WHOLE:
+            old, g, d = old[block], g[block], d[block]
+        gmax = scaled_gmax = largest(g)
         y = g - old
         if v.scale is not None:
             scale = _cut(v.scale, block)
             old, g, y = scale * old, scale * g, scale * y
-            scaled_gmax = xp.max(xp.abs(g))
-        pair = [_cut(v.p, block), _cut(v.q, block)] if paired else []
-        return [gmax, scaled_gmax], [old, g, y, _cut(v.d, block), *pair]
-
-    def _fetch(self, f: Array | float, scalars: list[Array]) -> tuple[float, Array]:
-        """f, and a table on the host with one row for each block."""
-        xp = self.xp
-        if self._scalars_on_host:
-            table = np.array(scalars)
-        elif isinstance(f, float):
-            table = to_host(xp.stack(scalars))
+            scaled_gmax = largest(g)
+        mg, my, spread, more = g, y, d, []
+        if v.diagonal is not None:
+            diagonal, shadow = _cut(v.diagonal, block), _cut(v.shadow, block)
+            if v.pairs.narrow:  # mixed types would be converted in each operation
+                diagonal, shadow = xp.astype(diagonal, g.dtype), xp.astype(shadow, g.dtype)
+            mg, my, spread = diagonal * g, diagonal * y, d / diagonal
+            more = [(g, g), (y, shadow * y), (d, d / shadow)]
+        elif v.mg is not None:
+            mg = _cut(v.trial_mg, block)
+            my, more = mg - _cut(v.mg, block), [(g, g)]
+        elif probe.with_d:
+            more = [(d, _cut(kept, block)) for kept in v.pairs.pair(0)]
+        factors = [(old, d), (g, mg), (y, mg), (g, d), (y, my), (y, d), (d, spread), *more]
+        if normalize:
+            sums = [part for a, b in factors for part in self._product_in_parts(a, b)]
         else:
-            joined = to_host(xp.concat([xp.stack(scalars), xp.reshape(f, (1,))]))
-            table, f = joined[:-1], joined[-1]
-        return float(f), table.astype(np.float64, copy=False).reshape(len(self._blocks), -1)
+            sums = [dot(a, b) for a, b in factors]
+        head = [gmax, scaled_gmax, *sums]
+        numbers = [np.array(head) if self._on_numpy else xp.stack(head)]
+        if probe.pairs:
+            columns = [g, y, mg, my] if v.diagonal is not None else [g, y]
+            if v.pairs.narrow:
+                columns = [xp.astype(unit * column, v.pairs.dtype) for column in (g, y)]
+                if v.diagonal is not None:
+                    columns += [_cut(v.diagonal, block) * column for column in columns]
+            slabs = v.pairs.used(probe.pairs, block)
+            times = self._times
+            numbers += [times(s, column) for column in columns[:2] for _, s, _ in slabs]
+            numbers += [times(y, column) for column in columns[-2:] for _, _, y in slabs]
+        return numbers
 
-    def advance(self, v: Vectors, gradient: Array, move: Move) -> Array:
-        point = self._room(v.x)
-        with np.errstate(all="ignore"):
-            for block in self._blocks:
-                if move.anchor_step is not None:
-                    v.anchor = _put(v.anchor, block, _along(v, block, move.anchor_step))
-                v.x = _add(v.x, block, _stride(v, block, move.step))
-                self._turn(v, _cut(gradient, block), block, move)
-                point = _put(point, block, _along(v, block, move.next_step))
+    def _largest(self, vector: Array) -> Array:
+        sizes = abs(vector)
+        return sizes[sizes.argmax()] if self._on_numpy else self.xp.max(sizes)
+
+    def _product_in_parts(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        size_a, size_b = self._largest(a) + 1e-37, self._largest(b) + 1e-37
+        return (a / size_a) @ (b / size_b), size_a, size_b
+
+    def _fetch(self, f: Array | float, blocks: list[list[Array]]) -> tuple[float, Table]:
+        """f, and a table on the host with one row for each block, in one transfer."""
+        xp = self.xp
+        parts = blocks[0] if len(blocks) == 1 else [part for block in blocks for part in block]
+        if self._on_numpy:
+            numbers = np.concatenate(parts, dtype=np.float64)
+        elif isinstance(f, float):
+            numbers = to_host(xp.concat(parts)).astype(np.float64)
+        else:
+            joined = to_host(xp.concat([*parts, xp.reshape(f, (1,))])).astype(np.float64)
+            numbers, f = joined[:-1], joined[-1]
+        return float(f), numbers.reshape(len(blocks), -1)
+
+    @np.errstate(all="ignore")
+    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+        weights, size = in_range(move.of_pairs, v.pairs.narrow)
+        if weights.size and (self._single or v.pairs.narrow or not self._on_numpy):
+            weights = self.xp.asarray(weights, dtype=v.pairs.dtype, device=self._device)
+        for block in self._blocks:
+            if move.anchor_step is not None:
+                v.anchor = _put(v.anchor, block, _along(v, block, move.anchor_step))
+            v.x = _add(v.x, block, _stride(v, block, move.step))
+            self._turn(v, block, move, weights, size)
+            point = _put(point, block, _along(v, block, move.next_step))
         return point
 
-    def _turn(self, v: Vectors, g: Array, block: slice | None, move: Move) -> None:
-        y = g - _cut(v.g, block)
-        if move.slide:
-            v.g = _add(v.g, block, (1 + move.slide) * y)
-        else:
-            v.g = _put(v.g, block, self._own(g, block))
-        if v.scale is not None:
+    def _turn(self, v: Vectors, block: slice, move: Move, weights: Array, size: float) -> None:
+        g = _cut(v.trial_g, block)
+        v.g, y = self._follow(v.g, g, block, move.slide)
+        if v.mg is not None:
+            g = _cut(v.trial_mg, block)
+            v.mg, y = self._follow(v.mg, g, block, move.slide)
+        elif v.scale is not None:
             scale = _cut(v.scale, block)
             g, y = scale * g, scale * y
-        of_g, of_y, of_d, of_p, of_q = move.direction
+        of_g, of_y, of_d = move.direction
         turned = of_g * g
         if of_y:
             turned += of_y * y
-        if of_p or of_q:
-            turned += of_p * _cut(v.p, block)
-            turned += of_q * _cut(v.q, block)
+        slabs = v.pairs.used(weights.shape[1], block)
+        if slabs:
+            turned += self._combined(v, slabs, weights, 1, size)
+        if v.diagonal is not None:
+            turned *= _cut(v.diagonal, block)
+        if slabs:
+            turned += self._combined(v, slabs, weights, 0, size)
         d = _cut(v.d, block)
-        if move.keep_pair:
-            v.p, v.q = _put(v.p, block, self._own(d, block)), _put(v.q, block, y)
+        if move.keep:
+            self._keep(v, block, move.keep, d, y)
         if of_d:
             d *= of_d
             d += turned
-            v.d = d if block is None else v.d
+            v.d = d if block is _WHOLE else v.d
         else:  # the old d may hold an inf
             v.d = _put(v.d, block, turned)
 
-    def _own(self, values: Array, block: slice | None) -> Array:
-        """Values that are safe to `_put`, which copies a block but adopts a whole array."""
-        return copied(self.xp, values) if block is None else values
+    def _follow(self, old: Array, new: Array, block: slice, slide: float) -> tuple[Array, Array]:
+        """`old` brought to the new x, and its change up to the trial point."""
+        change = new - _cut(old, block)
+        if slide:
+            return _add(old, block, (1 + slide) * change), change
+        # `_put` copies a block, but adopts a whole array.
+        return _put(old, block, copied(self.xp, new) if block is _WHOLE else new), change
 
-    def _room(self, like: Array) -> Array | None:
-        return None if self._blocks[0] is None else self.xp.empty_like(like)
+    def _combined(
+        self, v: Vectors, slabs: list[Slab], weights: Array, side: int, size: float
+    ) -> Array:
+        """The weighted sum of the s_i, on side 0, or of the y_i."""
+        total: Array = None
+        for slots, s, y in slabs:
+            own, rows = weights[side, slots], y if side else s
+            # NumPy is ten times slower on a product with a single row.
+            part = own * rows[0, :] if rows.shape[0] == 1 else self._times(own, rows)
+            if total is None:
+                total = part
+            else:
+                total += part
+        if v.pairs.narrow:
+            total = self.xp.astype(total, v.x.dtype)
+            total *= size
+        return total
+
+    def _keep(self, v: Vectors, block: slice, keep: Keep, d: Array, y: Array) -> None:
+        xp = self.xp
+        s, y = keep.d_factor * d, keep.y_factor * y
+        if v.pairs.narrow:
+            s, y = xp.astype(s, v.pairs.dtype), xp.astype(y, v.pairs.dtype)
+        v.pairs.put(keep.slot, block, s, y)
+        if keep.updates_shadow:
+            shadow = _cut(v.shadow, block)
+            y *= y
+            y *= shadow
+            s *= s
+            s /= shadow
+            y -= s
+            y += 1.0
+            v.shadow = _put(v.shadow, block, shadow / xp.maximum(y, self._least_shrink))
+
+    @np.errstate(all="ignore")
+    def gram(self, v: Vectors, pairs: int) -> Table:
+        gram = np.zeros((pairs, pairs))
+        if pairs and not self._empty:
+            blocks = [self._gram_block(v, block, pairs) for block in self._blocks]
+            gram[np.tri(pairs, dtype=bool)] = self._fetch(0.0, blocks)[1].sum(axis=0)
+        return gram + np.tril(gram, -1).T
+
+    def _gram_block(self, v: Vectors, block: slice, pairs: int) -> list[Array]:
+        """The lower triangle, by rows. One product of matrices would wake BLAS's threads."""
+        diagonal, times, numbers = _cut(v.diagonal, block), self._times, []
+        slabs = [y for _, _, y in v.pairs.used(pairs, block)]
+        for k, slab in enumerate(slabs):
+            for row in range(slab.shape[0]):
+                weighted = diagonal * slab[row, :]
+                numbers += [times(y, weighted) for y in (*slabs[:k], slab[: row + 1, :])]
+        return numbers
 
     def release(self) -> None:
         """These kernels hold nothing."""
 
 
-def _cut(vector: Array, block: slice | None) -> Array:
-    return vector if block is None else vector[block]
+def _cut(vector: Array, block: slice) -> Array:
+    return vector if block is _WHOLE else vector[block]
 
 
-def _put(vector: Array, block: slice | None, values: Array) -> Array:
-    if block is None:
+def _put(vector: Array, block: slice, values: Array) -> Array:
+    if block is _WHOLE:
         return values
     vector[block] = values
     return vector
 
 
-def _add(vector: Array, block: slice | None, values: Array) -> Array:
-    part = _cut(vector, block)
+def _add(vector: Array, block: slice, values: Array) -> Array:
+    part = vector if block is _WHOLE else vector[block]
     part += values
-    return part if block is None else vector
+    return part if block is _WHOLE else vector
 
 
-def _stride(v: Vectors, block: slice | None, step: float) -> Array:
-    stride = step * _cut(v.d, block)
+def _stride(v: Vectors, block: slice, step: float) -> Array:
+    stride = step * (v.d if block is _WHOLE else v.d[block])
     if v.scale is not None:
         stride *= _cut(v.scale, block)
     return stride
 
 
-def _along(v: Vectors, block: slice | None, step: float) -> Array:
-    return _add(_stride(v, block, step), None, _cut(v.x, block))
+def _along(v: Vectors, block: slice, step: float) -> Array:
+    point = _stride(v, block, step)
+    point += v.x if block is _WHOLE else v.x[block]
+    return point

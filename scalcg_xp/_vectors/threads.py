@@ -1,11 +1,15 @@
 """Spreading a loop over the CPU's cores."""
 
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 _SMALLEST_CHUNK = 1 << 15
 _MOST_CHUNKS = 128
+_WORTH_SHARING = 0.85  # of the time that one thread would have taken
+_LONGEST_REST = 256
 
 
 def thread_count() -> int:
@@ -21,36 +25,59 @@ def thread_count() -> int:
 class Crew:
     """The threads of one solve. Sharing none makes nested and forked solves safe.
 
-    The chunks depend on n alone, so sums do not depend on the number of threads. Each thread
-    takes the next chunk when it is free, so one that competes with BLAS delays nobody.
+    The chunks depend on n alone, so sums do not depend on the number of threads. That leaves the
+    crew free to work alone where helpers do not pay: on short passes, or while the threads of
+    BLAS or torch still spin on the other cores.
     """
 
     def __init__(self, n: int) -> None:
         size = _SMALLEST_CHUNK * max(1, -(-n // (_SMALLEST_CHUNK * _MOST_CHUNKS)))
-        self.chunks = [slice(start, start + size) for start in range(0, n, size)]
+        self.chunks = [(k, i, min(i + size, n)) for k, i in enumerate(range(0, n, size))]
         self._helpers = min(thread_count(), len(self.chunks) // 2) - 1
         self._pool: ThreadPoolExecutor | None = None
+        self._rest = 0  # passes to make alone when helpers next fail to pay
+        self._resting = 0
 
-    def run(self, work: Callable[[int, slice], None]) -> None:
-        """Call `work` with each chunk's number and slice."""
-        waiting = list(enumerate(self.chunks))[::-1]
+    def run(self, loop: Callable[..., None], *arguments: Any) -> None:
+        """Call `loop` with each chunk's number, start and stop, and then the arguments."""
+        if self._helpers < 1 or self._resting > 0:
+            self._resting -= 1
+            for chunk in self.chunks:
+                loop(*chunk, *arguments)
+            return
+        # A cancelled helper lingers in the pool's queue, and must not keep the arrays alive.
+        waiting = [(*chunk, *arguments) for chunk in reversed(self.chunks)]
+        self._share(loop, waiting)
 
-        def drain() -> None:
-            while True:
+    def _share(self, loop: Callable[..., None], waiting: list[tuple[Any, ...]]) -> None:
+
+        def drain() -> int:
+            for done in range(len(self.chunks)):
                 try:
-                    number, chunk = waiting.pop()
+                    call = waiting.pop()
                 except IndexError:
-                    return
-                work(number, chunk)
+                    return done
+                loop(*call)
+            return len(self.chunks)
 
-        if self._helpers < 1:
-            return drain()
+        started = time.perf_counter()
         self._pool = self._pool or ThreadPoolExecutor(self._helpers, "scalcg_xp")
         helpers = [self._pool.submit(drain) for _ in range(self._helpers)]
-        drain()
+        working = time.thread_time()
+        done = drain()
+        working = time.thread_time() - working
         for helper in helpers:
-            helper.result()
-        return None
+            if not helper.cancel():
+                helper.result()
+        if done and working:  # some systems' clock for threads is too coarse to say
+            alone = working / done * len(self.chunks)
+            self._judge(paid=time.perf_counter() - started < _WORTH_SHARING * alone)
+
+    def _judge(self, paid: bool) -> None:
+        if paid:
+            self._rest //= 2
+        else:
+            self._resting, self._rest = self._rest, min(3 * self._rest + 1, _LONGEST_REST)
 
     def dismiss(self) -> None:
         if self._pool is not None:

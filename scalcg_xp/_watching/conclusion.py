@@ -29,4 +29,5 @@ def conclude(
         "nfev": objective.nfev,
         "njev": objective.njev,
         "nrestart": it.nrestart,
+        "npairs": it.most_pairs,
     }

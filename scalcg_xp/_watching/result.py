@@ -77,6 +77,7 @@ class Result(_Record):
     backend: Backend
     history: dict[str, NDArray[Any]] | None = None
     state: State | None = None
+    npairs: int | None = None  # a result pickled before this existed has None
 
 
 @dataclass(eq=False, repr=False)

@@ -26,7 +26,7 @@ static Index threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulator {
 
-constexpr unsigned LANES = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 15;
+constexpr unsigned LANES = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 16;
 
 enum Waiting { READY, AT_BARRIER, FINISHED };
 struct Fiber {
@@ -110,10 +110,11 @@ static double __shfl_down_sync(unsigned, double value, unsigned offset) {
 
 namespace emulator {
 
-// A parameter's type as NumPy spells it, with a star for a pointer: "i8", "*f4".
+// A parameter's type as NumPy spells it, with a star for a pointer: "i8", "*f4", "V24".
 template <typename T>
 std::string spelling() {
     if constexpr (std::is_pointer_v<T>) return "*" + spelling<std::remove_pointer_t<T>>();
+    else if constexpr (std::is_class_v<T>) return "V" + std::to_string(sizeof(T));
     else return (std::is_floating_point_v<T> ? "f" : "i") + std::to_string(sizeof(T));
 }
 
@@ -133,7 +134,7 @@ struct Kernel {
           }) {}
 };
 
-#define EXPORT(kernel) Kernel(#kernel, kernel),
+#define EXPORT(...) Kernel(#__VA_ARGS__, __VA_ARGS__),
 static const std::vector<Kernel> kernels = {KERNELS};
 
 }  // namespace emulator

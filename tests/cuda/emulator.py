@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-# CuPy's rules: an array goes as its address, and a bare Python number as a 64-bit one.
+# CuPy's rules: a device array goes as its address, a structure by value, and a bare
+# Python number as a 64-bit one.
 _PYTHON_NUMBERS = {bool: np.bool_, int: np.int64, float: np.float64}
 
 
@@ -36,7 +37,7 @@ def launch(library, kernel, grid, block, arguments, backwards):
     """Where a GPU would misread an argument in silence, this raises."""
     packed, spelled = [], []
     for argument in arguments:
-        if isinstance(argument, np.ndarray):
+        if isinstance(argument, np.ndarray) and argument.dtype.kind != "V":
             assert argument.flags.c_contiguous, "a raw kernel ignores strides"
             packed.append(np.array(argument.ctypes.data, dtype=np.uintp))
             spelled.append("*" + argument.dtype.str[1:])

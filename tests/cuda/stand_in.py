@@ -112,6 +112,13 @@ class ndarray:
         self.device = device or Device()
         self.shape, self.ndim, self.size, self.dtype = data.shape, data.ndim, data.size, data.dtype
 
+    @property
+    def data(self):
+        """Whoever takes an address promises that the array is packed, and on this device."""
+        assert self._data.flags.c_contiguous
+        assert self.device == Device()
+        return types.SimpleNamespace(ptr=self._data.ctypes.data)
+
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
@@ -142,6 +149,7 @@ def _operation(name, function, owner=""):
         return value
 
     def operation(*args, **kwargs):
+        assert "device" not in kwargs, "CuPy's own functions have no such keyword"
         if gpu.failure:
             raise gpu.failure
         inputs = []
@@ -168,7 +176,18 @@ def _operation(name, function, owner=""):
 for _name in "add sub mul truediv pow matmul and".split():  # noqa: SIM905
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method)))
-for _method in ("__neg__", "__eq__", "__gt__", "__setitem__", "astype", "copy", "fill"):
+for _method in (
+    "__abs__",
+    "__neg__",
+    "__lt__",
+    "__eq__",
+    "__gt__",
+    "__setitem__",
+    "astype",
+    "clip",
+    "copy",
+    "fill",
+):
     setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method), "ndarray."))
 ndarray.__getitem__ = _operation("__getitem__", operator.getitem)
 
@@ -190,7 +209,9 @@ class RawModule:
         def kernel(grid, block, args):
             arrays = [argument for argument in args if isinstance(argument, ndarray)]
             assert all(array.device == loaded_on == Device() for array in arrays)
-            assert not any(isinstance(argument, np.ndarray) for argument in args)
+            # CuPy takes a host array only if it has one element, which it passes by value.
+            assert all(a.size == 1 and a.dtype.kind == "V" for a in args if type(a) is np.ndarray)
+            assert sum(a.nbytes if isinstance(a, np.ndarray) else 8 for a in args) <= 4096
             gpu.events.append(("launch", name))
             gpu.places.add((gpu.device, gpu.stream))
             plain = [getattr(argument, "_data", argument) for argument in args]

@@ -8,10 +8,10 @@ from cupy.cuda import nvrtc
 from scalcg_xp._vectors import fused_cuda
 
 
-def compile_for(architecture, source):
+def compile_for(architecture, source, types="double,double"):
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
-        for name in fused_cuda.INSTANTIATIONS:
+        for name in fused_cuda.instantiations(types):
             nvrtc.addNameExpression(program, name)
         options = [*fused_cuda.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
         nvrtc.compileProgram(program, options)
@@ -26,11 +26,12 @@ def local_memory(log):
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-def test_every_instantiation_compiles_without_spills(architecture):
-    cubin, log = compile_for(architecture, fused_cuda.source())
+@pytest.mark.parametrize("types", fused_cuda.TYPE_PAIRS)
+def test_every_instantiation_compiles_without_spills(architecture, types):
+    cubin, log = compile_for(architecture, fused_cuda.source(), types)
     assert cubin.startswith(b"\x7fELF")
     assert "warning" not in log
-    assert local_memory(log) == [(0, 0, 0)] * len(fused_cuda.INSTANTIATIONS)
+    assert local_memory(log) == [(0, 0, 0)] * len(fused_cuda.instantiations(types))
 
 
 def test_a_spill_would_show():

@@ -69,11 +69,12 @@ def real_array():
 
 
 def test_a_real_array_is_dispatched_to_the_cuda_kernels(real_array, monkeypatch):
-    monkeypatch.setattr(fused_cuda, "CudaKernels", lambda module, like: (module, like.device.id))
+    monkeypatch.setattr(fused_cuda, "CudaKernels", lambda module, like, _: (module, like.device.id))
     xp = array_api_compat.array_namespace(real_array)
     assert _arrays.library_name(xp) == "cupy"
     assert not _arrays.on_host(real_array)
-    chosen = choice.choose_kernels("auto", xp, real_array)
+    assert fused_cuda._address(real_array[2:]) == fused_cuda._address(real_array) + 16
+    chosen = choice.choose_kernels("auto", xp, real_array, "float64")
     assert (chosen.name, chosen.kernels) == ("fused", (cupy, 0))
 
 

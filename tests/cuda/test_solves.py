@@ -12,9 +12,7 @@ from gpu_bench import throughput
 from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._front import selftest
 from scalcg_xp._front.cli import main
-from scalcg_xp._vectors import choice, sharing
-from scalcg_xp._vectors.layer import LocalLayer
-from scalcg_xp._vectors.protocol import Move
+from scalcg_xp._vectors import Allowance, LocalLayer, Move, Probe, choice, sharing
 from tests.cuda import stand_in
 
 
@@ -50,10 +48,18 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
     assert result.backend.kernels == "fused"
     assert result.fun == pytest.approx(_host_minimum("design", 400), abs=1e-5)
     assert sum(bool(of_kind("iteration", events)) for events in stretches) >= result.nit - 1
+    renewals = 0
     for events in stretches:
-        assert len(of_kind("launch", events)) == 3
-        assert of_kind("download", events) == [128]
+        launches = [name.partition("<")[0] for name in of_kind("launch", events)]
+        renews = "gram" in launches
+        renewals += renews
+        # The diagonal and its shadow are filled once, and then clipped and copied at a renewal.
+        assert len([name for name in launches if name != "ones"]) == (7 if renews else 3)
+        first, *more = of_kind("download", events)
+        assert first <= 120 + 32 * result.npairs
+        assert len(more) == renews
         assert not of_kind("upload", events)
+    assert renewals == ((result.nrestart - 1) // 10 if method == "scalcg+" else 0)
 
 
 def _host_minimum(name, n):
@@ -71,7 +77,7 @@ def test_the_portable_path_makes_one_small_transfer_per_evaluation(gpu):
         assert not of_kind("upload", events)
 
 
-@pytest.mark.parametrize(("kernels", "vectors"), [("fused", 9), ("portable", 14)])
+@pytest.mark.parametrize(("kernels", "vectors"), [("fused", 7), ("portable", 11)])
 def test_memory_budget(gpu, kernels, vectors):
     xp = get_backend("cupy")
     curvature, x0 = xp.linspace(1e-3, 1, 4000), xp.ones(4000)
@@ -83,7 +89,7 @@ def test_memory_budget(gpu, kernels, vectors):
     before = gpu.peak_bytes = gpu.live_bytes
     result = minimize(objective, x0, jac=True, kernels=kernels, maxiter=20)
     assert result.nit == 20
-    assert 7 <= (gpu.peak_bytes - before) / (8 * 4000) <= vectors
+    assert 5 <= (gpu.peak_bytes - before) / (8 * 4000) <= vectors
 
 
 @pytest.mark.parametrize("layout", ["fortran", "strided"])
@@ -174,11 +180,15 @@ def test_torch_tensors_are_served_on_torchs_stream(gpu, monkeypatch):
     bridge = sharing.torch_to_cupy(types.SimpleNamespace(device=torch.device("cuda", 1)))
     x0 = torch.arange(40.0, dtype=torch.float64)
     with bridge.scope():
-        kernels = choice.choose_kernels("fused", get_backend("cupy"), bridge.inward(x0)).kernels
-        layer = LocalLayer(lambda x: (x @ x, 2 * x), kernels, bridge, {"x": x0})
-        assert layer.evaluate(0.0, paired=False).f == x0 @ x0
-        layer.advance(Move(0.0, 0.0, (-1.0, 0.0, 0.0, 0.0, 0.0), 0.5))
-        assert layer.evaluate(0.5, paired=False).f == 0
+        kernels = choice.choose_kernels(
+            "fused", get_backend("cupy"), bridge.inward(x0), "float64"
+        ).kernels
+        layer = LocalLayer(
+            lambda x: (x @ x, 2 * x), kernels, bridge, {"x": x0}, Allowance(0, "float64")
+        )
+        assert layer.evaluate(Probe(0.0)).f == x0 @ x0
+        layer.advance(Move(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
+        assert layer.evaluate(Probe(0.5)).f == 0
     assert gpu.places == {(1, "torch's on 1")}
 
 
@@ -187,13 +197,15 @@ def test_selftest_passes(gpu):
 
 
 def test_selftest_fails_on_a_wrong_kernel(gpu):
-    gpu.edit_source = lambda source: source.replace("own[DQ] += d * q", "own[DQ] += d * p")
+    gpu.edit_source = lambda source: source.replace("+= kept_y * dy", "+= kept_y * y")
     assert not next(selftest.run_checks(get_backend("cupy"), (257,))).passed
 
 
 def run_gpu_benchmark():
     throughput.run(
-        argparse.Namespace(backend="cupy", dtype="float64", n=[400, 6400], iterations=2, repeats=1)
+        argparse.Namespace(
+            backend="cupy", dtype="float64", n=[400, 6400], iterations=2, repeats=1, pairs=0
+        )
     )
 
 

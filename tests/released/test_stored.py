@@ -28,8 +28,10 @@ def test_a_checkpoint_loses_nothing_when_it_is_saved_again(path, tmp_path):
     State.load(path).save(tmp_path / "again.npz")
     (old, old_vectors), (new, new_vectors) = contents(path), contents(tmp_path / "again.npz")
     assert old["version"] == 1
-    assert new == old
-    np.testing.assert_equal(new_vectors, old_vectors)
+    assert new.pop("iterate").items() >= old.pop("iterate").items()
+    assert new.items() >= (old | {"version": new["version"]}).items()
+    renamed = {{"p": "s0", "q": "y0"}.get(name, name): old_vectors[name] for name in old_vectors}
+    np.testing.assert_equal(new_vectors, renamed)
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -1,0 +1,24 @@
+"""Telling from a reading, at no cost, that the caller's preconditioner is faulty."""
+
+import math
+
+from scalcg_xp._algorithm.line import Precision
+from scalcg_xp._vectors import Reading
+
+
+def require_sound_preconditioner(r: Reading, precision: Precision) -> None:
+    reach = precision.largest**0.25
+    if not (r.finite and 1 / reach < r.gmax < reach):
+        return  # the gradient is to blame if a product is out of range
+    if not math.isfinite(r.gg):
+        raise ValueError(
+            "precond returned NaN or inf for a finite vector. Look for a division by zero in it, "
+            "such as by a zero on the diagonal or a zero eigenvalue."
+        )
+    # My is a difference, so a slightly negative y.My may be rounding.
+    if r.gg <= 0 or r.yy < -1e-2 * r.gg:
+        raise ValueError(
+            f"precond is not positive definite: v.precond(v) = {min(r.gg, r.yy):.3g} for some v. "
+            "It must be one linear map, near the inverse of the Hessian: check its sign, or add "
+            "a multiple of v."
+        )

@@ -1,0 +1,93 @@
+"""Room for the kept pairs, taken as they come."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+from scalcg_xp._arrays import Array, Namespace, dtype_name
+
+Slab: TypeAlias = tuple[slice, Array, Array]
+"""Some slots: their numbers, their s and their y."""
+
+NARROW_FROM = 20_000
+"""From this n, pairs are float32 whatever x is: that halves their traffic and costs no steps."""
+
+_SMALL_SLAB_BYTES = 1 << 20
+_MOST_ROWS_OF_A_LARGE_SLAB = 4
+
+
+def pair_precision(precision: str, n: int) -> str:
+    return "float32" if n >= NARROW_FROM else precision
+
+
+class Pairs:
+    """The s_i and y_i are rows of matrices, called slabs. Growing adds one, and copies none."""
+
+    def __init__(self, xp: Namespace, like: Array, precision: str, limit: int) -> None:
+        self._xp, self._n = xp, like.shape[0]
+        # CuPy has no such keyword, and allocates on the current device.
+        self._where = {} if compat.is_cupy_array(like) else {"device": compat.device(like)}
+        self._bytes_per_row = self._n * np.dtype(precision).itemsize
+        self.dtype, self.limit = getattr(xp, precision), limit
+        self.narrow = precision != dtype_name(like.dtype)
+        self._immutable = compat.is_jax_array(like)
+        self.s: list[Array] = []
+        self.y: list[Array] = []
+        self._places: list[tuple[int, int]] = []  # each slot's slab and row
+        self._addresses: NDArray[np.int64] | None = None
+
+    @property
+    def slots(self) -> int:
+        return len(self._places)
+
+    def grow(self) -> None:
+        doubled = max(1, min(self.slots, _MOST_ROWS_OF_A_LARGE_SLAB))
+        rows = max(doubled, _SMALL_SLAB_BYTES // max(1, self._bytes_per_row))
+        rows = min(rows, self.limit - self.slots)
+        s, y = (self._xp.empty((rows, self._n), dtype=self.dtype, **self._where) for _ in "sy")
+        self._places += [(len(self.s), row) for row in range(rows)]
+        self.s, self.y, self._addresses = [*self.s, s], [*self.y, y], None
+
+    def shrink(self) -> None:
+        """Give the last slab back, for good."""
+        del self._places[-self.s[-1].shape[0] :]
+        self.s, self.y, self._addresses = self.s[:-1], self.y[:-1], None
+        self.limit = self.slots
+
+    def ones(self) -> Array:
+        return self._xp.ones(self._n, dtype=self.dtype, **self._where)
+
+    def pair(self, slot: int) -> tuple[Array, Array]:
+        slab, row = self._places[slot]
+        return self.s[slab][row, :], self.y[slab][row, :]
+
+    def put(self, slot: int, columns: slice, s: Array, y: Array) -> None:
+        slab, row = self._places[slot]
+        if self._immutable:
+            self.s[slab] = self.s[slab].at[row, columns].set(s)
+            self.y[slab] = self.y[slab].at[row, columns].set(y)
+        else:
+            self.s[slab][row, columns], self.y[slab][row, columns] = s, y
+
+    def used(self, count: int, columns: slice) -> list[Slab]:
+        """The first `count` slots."""
+        first, slabs = 0, []
+        for s, y in zip(self.s, self.y):  # noqa: B905  (strict costs more than the rest)
+            if first < count:
+                rows = min(s.shape[0], count - first)
+                slabs.append((slice(first, first + rows), s[:rows, columns], y[:rows, columns]))
+                first += rows
+        return slabs
+
+    def addresses(self, address_of: Callable[[Array], int]) -> NDArray[np.int64]:
+        """For compiled kernels: where each s_i starts and, in a second row, each y_i."""
+        if self._addresses is None:
+            starts = [
+                [address_of(side[slab]) + row * self._bytes_per_row for slab, row in self._places]
+                for side in (self.s, self.y)
+            ]
+            self._addresses = np.array(starts, dtype=np.int64)
+        return self._addresses
