@@ -37,6 +37,11 @@ def test_torch_model(tmp_path):
     assert error < 2e-3
 
 
+def test_poisson_preconditioner(tmp_path):
+    plain, preconditioned = numbers_from("poisson_preconditioner", r"(\d+) evaluations", tmp_path)
+    assert preconditioned < plain / 5
+
+
 def test_resuming():
     assert "same x as in one go: True" in run_python(ROOT / "examples" / "resuming.py").stdout
 
