@@ -11,16 +11,18 @@ from scalcg_xp import get_backend, problems
 BACKENDS = ("numpy", "torch", "jax", "cupy")
 
 
-def torsion(n: int, backend: str, dtype: str, device: str | None = None) -> tuple[Objective, Any]:
-    """The problem of all timings, and its start. On JAX it is jitted, for every solver."""
+def timed_problem(
+    name: str, n: int, backend: str, dtype: str, device: str | None = None
+) -> tuple[Objective, Any]:
+    """A built-in problem and its start. On JAX it is jitted, for every solver."""
     if backend != "jax":
-        problem = problems.get("torsion", n, xp=backend, dtype=dtype, device=device)
+        problem = problems.get(name, n, xp=backend, dtype=dtype, device=device)
         return problem, problem.x0
     get_backend("jax")
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    problem = problems.get("torsion", n, xp="jax", dtype=dtype)
+    problem = problems.get(name, n, xp="jax", dtype=dtype)
     objective = jax.jit(problem.__call__)
     jax.block_until_ready(objective(problem.x0))
     return objective, problem.x0

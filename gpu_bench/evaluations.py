@@ -1,34 +1,61 @@
-"""Calls of the objective to reach max|g| <= 1e-6, against SciPy's L-BFGS-B."""
+"""Calls of the objective, and time, to a tolerance, against SciPy's L-BFGS-B.
+
+Real applications run to 1e-5 of the first max|g|, and count the median of three slightly
+perturbed starts. The built-in problems run to max|g| <= 1e-6.
+"""
 
 import argparse
-from collections.abc import Iterator
+import math
+import statistics
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 from tqdm import tqdm
 
-from gpu_bench import other_problems, solvers
-from gpu_bench.other_problems import Case
+from gpu_bench import solvers
+from gpu_bench.applications import APPLICATIONS, Application, perturbed
+from gpu_bench.meter import Objective
 from gpu_bench.report import geometric_mean, print_machine, print_table
-from gpu_bench.runs import Outcome, attempt
+from gpu_bench.rescaled import rescaled
+from gpu_bench.runs import attempt
 from gpu_bench.solvers import Solver, ours
 from scalcg_xp import problems
 
-_GTOL, _BUDGET = 1e-6, 5000
+_GTOL, _REDUCTION, _BUDGET = 1e-6, 1e-5, 5000
+_REAL = "real applications"
 
 _ABLATION = (
-    ours("scalcg", method="scalcg"),
     ours("scalcg+"),
+    *(ours(f"memory={pairs}", memory=pairs) for pairs in (10, 3, 0)),
+    ours("scalar theta", theta="capped-spectral"),
     ours("no sliding", line_search="approximate-wolfe"),
     ours("no sliding, exact Wolfe", line_search="wolfe"),
-    ours("spectral theta", theta="spectral"),
-    ours("the paper's first trial", first_step="same-length"),
-    ours("c2 = 0.9", c2=0.9),
     ours("the paper's restart", restart="powell"),
+    ours("the paper's one pair", first_step="unit-at-restart"),
 )
+
+
+class Case(NamedTuple):
+    objective: Objective
+    starts: list[Any]
+    gtol: float
+
+
+class Cost(NamedTuple):
+    """The medians over a case's starts; inf if that run failed."""
+
+    nfev: float
+    seconds: float
+
+
+Costs = Mapping[str, list[Cost]]
+"""For each case, each solver's. The last solver is the reference."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ablation", action="store_true", help="undo scalcg+'s choices in turn")
-    parser.add_argument("--each", action="store_true", help="also print every run")
+    parser.add_argument("--each", action="store_true", help="also print every built-in problem")
     parser.add_argument("--quick", action="store_true", help="a few small problems only")
 
 
@@ -37,58 +64,75 @@ def run(arguments: argparse.Namespace) -> None:
     peers = (solvers.SCIPY_CG, solvers.CG_DESCENT)
     chosen = _ABLATION if arguments.ablation else (ours(), ours("scalcg", method="scalcg"), *peers)
     contenders = [*solvers.available(*chosen), solvers.LBFGSB]
-    groups = _groups(arguments.quick)
-    results = {group: _attempt_all(group, cases, contenders) for group, cases in groups.items()}
+    results = {
+        group: costs_of(cases, contenders) for group, cases in _groups(arguments.quick).items()
+    }
     names = [solver.name for solver in contenders]
-    if arguments.each:
-        for group, table in results.items():
-            rows = (
-                [case, *(o.nfev if o.solved else "failed" for o in row)]
-                for case, row in table.items()
-            )
-            print_table(group, ["", *names], rows)
+    for group, table in results.items():
+        if arguments.each or (group == _REAL and not arguments.ablation):
+            rows = ([case, *map(_shown, row)] for case, row in table.items())
+            print_table(f"{group}: evaluations (and milliseconds)", ["", *names], rows)
     print_table(
-        f"Evaluations as a multiple of L-BFGS-B's, in geometric mean over the runs that both "
-        f"solve (and runs solved within {_BUDGET})",
-        ["", *results],
+        "As a multiple of L-BFGS-B's, over the problems that both solve: the geometric mean and "
+        f"the worst (and problems solved within {_BUDGET} evaluations)",
+        ["", *(f"{group}, evaluations" for group in results), f"{_REAL}, time"],
         (
-            [name, *(summary(list(table.values()), k) for table in results.values())]
+            [
+                name,
+                *(summary(t, k) for t in results.values()),
+                summary(results[_REAL], k, "seconds"),
+            ]
             for k, name in enumerate(names)
         ),
     )
 
 
-def summary(rows: list[list[Outcome]], column: int) -> str:
-    """The last column is the reference."""
-    ratios = [
-        row[column].nfev / row[-1].nfev for row in rows if row[column].solved and row[-1].solved
-    ]
-    return f"{geometric_mean(ratios):.3f} ({sum(row[column].solved for row in rows)}/{len(rows)})"
+def summary(costs: Costs, column: int, measure: str = "nfev") -> str:
+    pairs = [(getattr(row[column], measure), getattr(row[-1], measure)) for row in costs.values()]
+    ratios = [own / reference for own, reference in pairs if math.isfinite(own + reference)]
+    solved = sum(math.isfinite(own) for own, _ in pairs)
+    return (
+        f"{geometric_mean(ratios):.3f}, {max(ratios, default=math.nan):.2f} ({solved}/{len(pairs)})"
+    )
 
 
-def _attempt_all(
-    group: str, cases: Iterator[Case], contenders: list[Solver]
-) -> dict[str, list[Outcome]]:
+def _shown(cost: Cost) -> str:
+    return f"{cost.nfev:.0f} ({1e3 * cost.seconds:.0f})" if cost.nfev < math.inf else "failed"
+
+
+def costs_of(cases: Mapping[str, Case], contenders: list[Solver]) -> Costs:
+    def cost(solver: Solver, case: Case) -> Cost:
+        runs = [attempt(solver, case.objective, x0, case.gtol, _BUDGET) for x0 in case.starts]
+        each = [(r.nfev, r.seconds) if r.solved else (math.inf, math.inf) for r in runs]
+        return Cost(*map(statistics.median, zip(*each, strict=True)))
+
     return {
-        name: [attempt(solver, objective, x0, _GTOL, _BUDGET) for solver in contenders]
-        for name, objective, x0 in tqdm(list(cases), group, disable=None, leave=False)
+        name: [cost(solver, case) for solver in contenders]
+        for name, case in tqdm(cases.items(), disable=None, leave=False)
     }
 
 
-def _groups(quick: bool) -> dict[str, Iterator[Case]]:
+def real_case(application: Application) -> Case:
+    objective, x0 = application()
+    gtol = _REDUCTION * float(np.abs(objective(x0)[1]).max())
+    return Case(objective, [perturbed(x0, seed) for seed in range(3)], gtol)
+
+
+def _groups(quick: bool) -> dict[str, dict[str, Case]]:
     grids, functions = problems.names("minpack2")[:4], problems.names("andrei")
+    real = {
+        name: real_case(APPLICATIONS[name]) for name in list(APPLICATIONS)[:: 7 if quick else 1]
+    }
     if quick:
-        return {"grids": _built_in(grids, [400]), "functions": _built_in(functions[::10], [100])}
+        return {_REAL: real, "grids": _built_in(grids, [400])}
+    other_units = {name: rescaled(name, 1500) for name in functions}
     return {
+        _REAL: real,
         "MINPACK-2 grids": _built_in(grids, [10_000, 40_000]),
-        "50 functions": _built_in(functions, [1000, 10_000]),
-        "50 rescaled": (other_problems.rescaled(name, 1500) for name in functions),
-        **{name: other_problems.application(name) for name in other_problems.APPLICATIONS},
+        "50 rescaled": {name: Case(f, [x0], _GTOL) for name, (f, x0) in other_units.items()},
     }
 
 
-def _built_in(names: list[str], sizes: list[int]) -> Iterator[Case]:
-    for name in names:
-        for n in sizes:
-            problem = problems.get(name, n)
-            yield f"{name} {n}", problem, problem.x0
+def _built_in(names: Iterable[str], sizes: list[int]) -> dict[str, Case]:
+    chosen = [problems.get(name, n) for name in names for n in sizes]
+    return {f"{p.name} {p.n}": Case(p, [p.x0], _GTOL) for p in chosen}

@@ -15,7 +15,7 @@ class Outcome(NamedTuple):
     solved: bool
     nit: int
     nfev: int
-    seconds: float  # of CPU time, as in the paper
+    seconds: float  # of wall time
     f: float  # the lowest seen, if the budget ran out
     gmax: float  # NaN if it did
 
@@ -37,9 +37,9 @@ def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: 
         nit += 1
 
     with warnings.catch_warnings(action="ignore"):
-        started = time.process_time()
+        started = time.perf_counter()
         x = solver.run(meter, x0, gtol, tick)
-        seconds = time.process_time() - started
+        seconds = time.perf_counter() - started
     f, g = (lowest, np.nan) if x is None else objective(x)
     gmax = float(np.abs(g).max())
     return Outcome(gmax <= gtol, nit, meter.calls, seconds, float(f), gmax)

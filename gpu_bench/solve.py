@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from gpu_bench import optax_peer, plots, solvers
-from gpu_bench.arrays import torsion
+from gpu_bench.arrays import timed_problem
 from gpu_bench.meter import Meter, Objective
 from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
@@ -42,7 +42,7 @@ def torsion_minimum(side: int) -> float:
 def run(arguments: argparse.Namespace) -> None:
     print_machine()
     side, backend = round(math.sqrt(arguments.n)), arguments.backend
-    objective, x0 = torsion(side**2, backend, "float64")
+    objective, x0 = timed_problem("torsion", side**2, backend, "float64")
     target = torsion_minimum(side) * (1 - arguments.gap)
     peers = {
         "numpy": [solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG, solvers.LBFGSB],

@@ -1,7 +1,8 @@
 """The solver's own time per iteration, objective excluded.
 
-Every solver runs on torsion. The first iterations, which fill the L-BFGS memories and
-compile kernels, are not timed.
+Every solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
+keeps one at nearly every step. The first iterations, which fill the memories and compile kernels,
+are not timed.
 """
 
 import argparse
@@ -15,18 +16,18 @@ from itertools import islice
 from typing import Any
 
 from gpu_bench import optax_peer, solvers
-from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, torch_has_cuda, torsion
+from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, timed_problem, torch_has_cuda
 from gpu_bench.meter import FinishedError, Meter, Objective
 from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
-from scalcg_xp import get_backend
+from scalcg_xp import get_backend, minimize
 
 _WARM_UP = 12
 _SECONDS_PER_SIZE = 30
 _FUSED, _COPY = "scalcg+ fused", "vector copy"
 
-# Of an iteration whose first trial is accepted: 5 read to measure; 6 read and 4 written to advance.
-VECTORS_MOVED = 15
+# With no pair, if the first trial is accepted: 3 read to measure; 4 read and 4 written to advance.
+VECTORS_MOVED = 11
 
 Clock = Callable[[], float]
 
@@ -35,7 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", choices=BACKENDS, default="numpy")
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument("--n", type=size, nargs="+", default=[10**k for k in range(3, 8)])
-    parser.add_argument("--iterations", type=int, default=16, help="timed in each run")
+    parser.add_argument("--pairs", type=int, default=0, help="time scalcg+ with this many in use")
+    parser.add_argument("--iterations", type=int, default=20, help="timed in each run")
     parser.add_argument(
         "--repeats", type=int, default=21, help="at most, in 30 s for each n; the median is shown"
     )
@@ -47,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     print_machine()
     if backend == "cupy":
         print(gpu_name())
-    contenders = solvers.available(*_contenders(backend))
+    contenders = solvers.available(*_contenders(backend, arguments.pairs))
     seconds: dict[str, list[float]] = {}
     for n in sizes:
         timers = _timers(contenders, n, arguments)
@@ -60,6 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
             seconds.setdefault(name, []).append(statistics.median(r[name] for r in rounds))
     header = ["", *(f"n = {n:.0e}" for n in sizes)]
     title = f"Own time per iteration in ms, on {backend} arrays, {arguments.dtype}"
+    title += f", with {arguments.pairs} pairs in scalcg+" * bool(arguments.pairs)
     print_table(title, header, ([name, *(1e3 * s for s in row)] for name, row in seconds.items()))
     for reference in (_FUSED, "scalcg+ portable"):
         if reference in seconds:
@@ -69,15 +72,17 @@ def run(arguments: argparse.Namespace) -> None:
                 if name not in (reference, _COPY)
             ]
             print_table(f"The same, as a multiple of {reference}", header, rows)
-    if _FUSED in seconds:
+    if _FUSED in seconds and not arguments.pairs:
         _print_bandwidth(header, sizes, seconds, arguments)
 
 
-def _contenders(backend: str) -> list[Solver]:
+def _contenders(backend: str, pairs: int) -> list[Solver]:
     own = [
-        solvers.ours(_FUSED, kernels="fused"),
-        solvers.ours("scalcg+ portable", kernels="portable"),
+        solvers.ours(f"scalcg+ {k}", kernels=k, memory=pairs or "auto")
+        for k in ("fused", "portable")
     ]
+    if backend == "numpy" and pairs:
+        return [*own, solvers.LBFGSB]
     if backend == "numpy":
         own += [
             solvers.ours(f"scalcg {k}", method="scalcg", kernels=k) for k in ("fused", "portable")
@@ -95,15 +100,22 @@ def _contenders(backend: str) -> list[Solver]:
 
 
 def _timers(contenders: list[Solver], n: int, arguments: argparse.Namespace) -> dict[str, Clock]:
-    backend, iterations = arguments.backend, arguments.iterations
-    clock, problem = clock_for(backend), torsion(n, backend, arguments.dtype)
+    backend, warm_up = arguments.backend, _WARM_UP + 2 * arguments.pairs
+    iterations = range(warm_up, warm_up + arguments.iterations)
+    build = partial(timed_problem, "nondquar" if arguments.pairs else "torsion", n)
+    clock, problem = clock_for(backend), build(backend, arguments.dtype)
+    if arguments.pairs:
+        result = minimize(*problem, jac=True, gtol=0, maxiter=warm_up, memory=arguments.pairs)
+        if result.npairs != arguments.pairs:
+            raise RuntimeError(f"Only {result.npairs} pairs are in use at n = {n}: ask for fewer.")
+        del result
     timers: dict[str, Clock] = {}
     for solver in contenders:
         arrays = problem
         if backend == "cupy" and solver is solvers.TORCH_LBFGS:
-            arrays = torsion(n, "torch", arguments.dtype, "cuda")
+            arrays = build("torch", arguments.dtype, "cuda")
         elif backend == "numpy" and solver.needs in ("scipy", "pycgdescent"):
-            arrays = problem if arguments.dtype == "float64" else torsion(n, backend, "float64")
+            arrays = problem if arguments.dtype == "float64" else build(backend, "float64")
         timers[solver.name] = partial(own_seconds, solver, *arrays, iterations, clock)
     if backend == "jax" and importlib.util.find_spec("optax"):
         peer = optax_peer.OptaxLbfgs(*problem)
@@ -114,7 +126,7 @@ def _timers(contenders: list[Solver], n: int, arguments: argparse.Namespace) -> 
 
 
 def own_seconds(
-    solver: Solver, objective: Objective, x0: Any, iterations: int, clock: Clock
+    solver: Solver, objective: Objective, x0: Any, iterations: range, clock: Clock
 ) -> float:
     """NaN if the solver ends before enough iterations are timed."""
     meter = Meter(objective, clock=clock)
@@ -122,28 +134,27 @@ def own_seconds(
 
     def tick() -> None:
         marks.append(clock() - meter.seconds)
-        if len(marks) == _WARM_UP + iterations:
+        if len(marks) == iterations.stop:
             raise FinishedError
 
     solver.run(meter, x0, 0.0, tick)
-    if len(marks) < _WARM_UP + iterations:
+    if len(marks) < iterations.stop:
         return math.nan
-    return (marks[-1] - marks[_WARM_UP - 1]) / iterations
+    return (marks[-1] - marks[iterations.start - 1]) / len(iterations)
 
 
 def _optax_own_seconds(
-    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, iterations: int
+    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, iterations: range
 ) -> float:
     """Its whole time, less that of as many calls of the objective on its own."""
     marks = [
-        (time.perf_counter(), calls)
-        for _, calls in islice(peer.iterations(), _WARM_UP + iterations)
+        (time.perf_counter(), calls) for _, calls in islice(peer.iterations(), iterations.stop)
     ]
-    (started, before), (ended, after) = marks[_WARM_UP - 1], marks[-1]
+    (started, before), (ended, after) = marks[iterations.start - 1], marks[-1]
     meter = Meter(objective)
     for _ in range(after - before):
         meter(x0)
-    return (ended - started - meter.seconds) / iterations
+    return (ended - started - meter.seconds) / len(iterations)
 
 
 def _copy_seconds(x: Any, xp: Any, clock: Clock, copies: int = 10) -> float:

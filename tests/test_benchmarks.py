@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from gpu_bench import plots, solvers
+from gpu_bench.applications import APPLICATIONS
 from gpu_bench.meter import Meter
 from gpu_bench.runs import attempt
 from gpu_bench.solve import torsion_minimum
 from gpu_bench.throughput import own_seconds
-from scalcg_xp import problems
+from scalcg_xp import check_gradient, problems
 from tests.objectives import Logged, run_python
 
 ON_NUMPY = [solvers.ours(), solvers.SCIPY_CG, solvers.LBFGSB, solvers.CG_DESCENT]
@@ -41,8 +42,8 @@ def test_own_time_leaves_the_objective_out(solver):
         return problem(x)
 
     # On this clock, only the objective takes time.
-    assert own_seconds(solver, objective, problem.x0, 5, lambda: len(calls)) == 0
-    assert own_seconds(solver, objective, problem.x0, 5, itertools.count().__next__) > 0
+    assert own_seconds(solver, objective, problem.x0, range(12, 17), lambda: len(calls)) == 0
+    assert own_seconds(solver, objective, problem.x0, range(12, 17), itertools.count().__next__) > 0
 
 
 def test_the_meter_stops_a_solver_at_the_target():
@@ -56,6 +57,12 @@ def test_the_meter_stops_a_solver_at_the_target():
 def test_the_exact_minimum_of_torsion():
     minima = [torsion_minimum(side) for side in (10, 100, 200)]
     assert minima == pytest.approx([-0.4277449739, -0.4391632059, -0.4392678211], abs=1e-10)
+
+
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_the_applications_gradients(name):
+    objective, x0 = APPLICATIONS[name]()
+    assert check_gradient(objective, x0 + 1e-3 * np.cos(np.arange(x0.size))).error < 1e-5
 
 
 def test_a_profile_counts_failures_as_failures():
@@ -77,8 +84,9 @@ def test_throughput_and_solve(backend, peer, tmp_path):
 
 
 def test_evaluations_memory_and_scaling():
-    assert "1.000 (4/4)" in bench("evaluations --quick")
+    assert "1.000, 1.00 (4/4)" in bench("evaluations --quick")
     assert "no sliding" in bench("evaluations --quick --ablation")
+    assert "10 pairs" in bench("throughput --pairs 10 --n 1e3 --iterations 2 --repeats 1")
     assert "| portable | 1e+04" in bench("memory --n 1e4 --iterations 5")
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
 
