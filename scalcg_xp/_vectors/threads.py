@@ -71,13 +71,15 @@ class Crew:
                 helper.result()
         if done and working:  # some systems' clock for threads is too coarse to say
             alone = working / done * len(self.chunks)
-            self._judge(paid=time.perf_counter() - started < _WORTH_SHARING * alone)
+            self._judge((time.perf_counter() - started) / alone)
 
-    def _judge(self, paid: bool) -> None:
-        if paid:
+    def _judge(self, share_of_time: float) -> None:
+        """One slow pass is forgiven. After more, rest until their cost is a few percent."""
+        if share_of_time < _WORTH_SHARING:
             self._rest //= 2
         else:
-            self._resting, self._rest = self._rest, min(3 * self._rest + 1, _LONGEST_REST)
+            self._resting = self._rest
+            self._rest = min(max(3 * self._rest + 1, int(30 * (share_of_time - 1))), _LONGEST_REST)
 
     def dismiss(self) -> None:
         if self._pool is not None:
