@@ -1,11 +1,13 @@
 """The problems by name."""
 
+from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import Any
 
-from scalcg_xp._arrays import dtype_name, floating_dtype
+from scalcg_xp._arrays import device_scope, dtype_name, floating_dtype
 from scalcg_xp._backend import get_backend
+from scalcg_xp._bounds import Bounds
 from scalcg_xp._errors import unknown_name
 from scalcg_xp.problems import _coupled, _cute, _grids, _physics, _separable
 from scalcg_xp.problems._problem import Definition, Problem, Site
@@ -73,16 +75,24 @@ _FUNCTIONS: dict[str, Definition] = {
     "tridiagonal-perturbed-quadratic": _coupled.tridiagonal_perturbed_quadratic,
 }
 
+_BOUNDS: dict[str, Callable[[Site], Bounds]] = {
+    "bounded-torsion": _grids.plastic_limit,
+    "bounded-bearing": lambda site: Bounds(lower=0.0),
+}
+_BOUNDED = {name: _APPLICATIONS[name.removeprefix("bounded-")] for name in _BOUNDS}
+_DEFINITIONS = _APPLICATIONS | _FUNCTIONS | _BOUNDED
+
 _COLLECTIONS = {
     "all": _APPLICATIONS | _FUNCTIONS,
     "minpack2": _APPLICATIONS,
     "andrei": _FUNCTIONS,
+    "bounded": _BOUNDED,
 }
 _PAPER_SIZES = {"ginzburg-landau": 1000, "lennard-jones": 3000}
 
 
 def names(collection: str = "all") -> list[str]:
-    """The problems of "minpack2" (six), "andrei" (fifty) or "all"."""
+    """The problems of "minpack2" (six), "andrei" (fifty), "all" (those two) or "bounded" (two)."""
     if collection not in _COLLECTIONS:
         raise ValueError(unknown_name("collection", collection, _COLLECTIONS))
     return list(_COLLECTIONS[collection])
@@ -98,11 +108,12 @@ def get(
 ) -> Problem:
     """Build a problem `p` of `n` variables: `p(x)` returns `(f, g)`, and `p.x0` is the start.
 
+    `p.bounds` is None, or what to pass as `bounds=`.
     `n` defaults to the size in the paper, and `dtype` to float64 where the device has it.
     """
     key = str(name).lower().replace("_", "-").removeprefix("extended-")
-    if key not in _COLLECTIONS["all"]:
-        raise ValueError(unknown_name("problem", name, names()))
+    if key not in _DEFINITIONS:
+        raise ValueError(unknown_name("problem", name, _DEFINITIONS))
     size = _PAPER_SIZES.get(key, 10_000) if n is None else n
     if not (isinstance(size, Real) and float(size).is_integer() and size >= 1):
         raise ValueError(f"n must be a positive whole number, not {n!r}.")
@@ -110,5 +121,8 @@ def get(
     dtype = floating_dtype(namespace, device, dtype)
     if dtype_name(dtype).startswith("complex"):
         raise TypeError("The problems are real: pass dtype='float32' or 'float64'.")
-    function, x0 = _COLLECTIONS["all"][key](Site(int(size), namespace, dtype, device))
-    return Problem(key, int(size), x0, function, namespace)
+    site = Site(int(size), namespace, dtype, device)
+    with device_scope(namespace, device):
+        function, x0 = _DEFINITIONS[key](site)
+        bounds = _BOUNDS[key](site) if key in _BOUNDS else None
+    return Problem(key, site.n, x0, function, namespace, bounds)

@@ -1,4 +1,4 @@
-"""The four MINPACK-2 applications on a rectangular grid, without their bounds.
+"""The four MINPACK-2 applications on a rectangular grid.
 
 The unknowns form an (ny, nx) array of interior values, and the border is zero.
 """
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._bounds import Bounds
 from scalcg_xp.problems._problem import TAIL, Function, Site, add_at, subtract_at
 
 _Source = Callable[[Array, Array], tuple[Array, Array]]
@@ -121,6 +122,12 @@ def torsion(site: Site) -> tuple[Function, Array]:
     xp, grid = site.xp, _Grid.of(site.n)
     function = _diffusion(xp, grid, _load(xp, 5.0 * grid.hx * grid.hy))
     return function, site.constant(grid.distance_to_border())
+
+
+def plastic_limit(site: Site) -> Bounds:
+    """Torsion's bounds."""
+    distance = _Grid.of(site.n).distance_to_border()
+    return Bounds(site.constant(-distance), site.constant(distance))
 
 
 def bearing(site: Site) -> tuple[Function, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalcg_xp._arrays import Array, Namespace, device_scope, moved
+from scalcg_xp._bounds import Bounds
 
 Function: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
@@ -52,6 +53,7 @@ class Problem:
     x0: Array = field(repr=False)
     _function: Function = field(repr=False)
     _xp: Namespace = field(repr=False)
+    bounds: Bounds | None = field(default=None, repr=False)  # to pass to `minimize`
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         if getattr(x, "shape", None) != (self.n,):
