@@ -10,7 +10,7 @@ from scalcg_xp._watching import Result
 
 @with_signature_of(Settings)
 def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
-    """Minimize a smooth function of many variables, without constraints.
+    """Minimize a smooth function of many variables, perhaps within bounds.
 
     Args:
         fun: `fun(x, *args)` returns f, or `(f, gradient)` with `jac=True`.
@@ -20,6 +20,7 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
             "fletcher-reeves", "hestenes-stiefel", "perry" or "hager-zhang".
         jac: True, a function of x, or None for autodiff on torch and JAX and
             central differences (up to 10000 variables) elsewhere.
+        bounds: `Bounds(lower, upper)`, or any of SciPy's forms. `fun` is never called outside.
         xp, device, dtype: Where and in which precision to compute; by default, as x0.
             `xp` is a module, its name, or "auto" for CuPy if a GPU works and else NumPy.
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
@@ -42,7 +43,7 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         comm: An mpi4py communicator. `x0` and the gradient are then this rank's slices,
             and f is this rank's share.
         tol, options: SciPy's spellings of the above.
-        bounds, constraints, hess, hessp: SciPy's. The first two are refused, the others unused.
+        constraints, hess, hessp: SciPy's. The first is refused, and the others are not used.
 
     Returns:
         A result with `x, fun, jac, nit, nfev, njev, nrestart, npairs, status, success,

@@ -1,13 +1,14 @@
 """One call of `minimize`: the parts put together and set going."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from scalcg_xp._algorithm import Method, Precision, Stopping, descend
 from scalcg_xp._arrays import device_scope
 from scalcg_xp._checkpoints import Keeper, State
-from scalcg_xp._input import Settings, choose_method, choose_stopping, prepare, sized
+from scalcg_xp._input import Settings, box_for, choose_method, choose_stopping, prepare, sized
 from scalcg_xp._objective import Objective, flat_preconditioner
 from scalcg_xp._ranks import Team, require_same_iteration, require_same_terms
 from scalcg_xp._vectors import Allowance, LocalLayer, choose_kernels, pair_precision
@@ -26,8 +27,15 @@ class Run:
         self._variables = variables
         cleanup.enter_context(device_scope(variables.xp, variables.device))
         self._scale = None if settings.x_scale is None else variables.flat_scale(settings.x_scale)
+        self._box = box_for(settings.bounds, variables)
         objective = self._objective = Objective(
-            settings.fun, settings.args, settings.jac, variables, self._scale, settings.maxfev
+            settings.fun,
+            settings.args,
+            settings.jac,
+            variables,
+            self._scale,
+            settings.maxfev,
+            self._box,
         )
         self._precond = flat_preconditioner(settings.precond, variables)
         self._keeper = Keeper(settings, method, variables, flat, objective, team)
@@ -51,6 +59,9 @@ class Run:
         method, stopping = self._agree()
         with team.together():
             self._layer = self._build_layer(method)
+            was_outside = self._layer.confine()
+        if self._keeper.resumed and any(team.gather(was_outside)):
+            self._keeper.resumed.displace()
         limits = np.finfo(variables.precision)
         precision = Precision(float(limits.eps), float(limits.max))
         layer, resumed = team.share(self._layer), self._keeper.resumed
@@ -64,10 +75,12 @@ class Run:
 
     def _agree(self) -> tuple[Method, Stopping]:
         settings, team, variables = self._settings, self._team, self._variables
-        total_n = sum(team.gather(variables.n))
+        sizes, bounded = zip(*team.gather((variables.n, self._box is not None)), strict=True)
+        total_n = sum(sizes)
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         method = sized(self._method, settings, variables.precision, total_n)
+        method = replace(method, bounded=any(bounded))
         stopping = choose_stopping(settings, method, variables, total_n)
         terms = {
             "the method or its options": method,
@@ -85,9 +98,10 @@ class Run:
         allowance = Allowance(method.pairs, precision, method.has_memory and self._team.size == 1)
         start = self._keeper.hand_over(method, precision)
         # A preconditioner takes the place of every diagonal, the caller's included.
-        scale, self._scale = None if self._precond else self._scale, None
+        geometry = None if self._precond else self._scale, self._precond, self._box
+        self._scale = self._box = None  # the layer has copies
         return LocalLayer(
-            self._objective, choice.kernels, choice.bridge, start, allowance, scale, self._precond
+            self._objective, choice.kernels, choice.bridge, start, allowance, *geometry
         )
 
     def _capture(self) -> State | None:

@@ -8,6 +8,7 @@ import numpy as np
 from scalcg_xp._arrays import to_host
 from scalcg_xp._vectors import (
     Allowance,
+    Box,
     Keep,
     LocalLayer,
     Move,
@@ -16,7 +17,16 @@ from scalcg_xp._vectors import (
     pair_precision,
 )
 
-KINDS = ("plain", "scaled", "diagonal", "scaled diagonal", "preconditioned")
+KINDS = (
+    "plain",
+    "scaled",
+    "diagonal",
+    "scaled diagonal",
+    "preconditioned",
+    "boxed",
+    "boxed scaled diagonal",
+    "boxed preconditioned",
+)
 PAIRS = 6  # more than a tile of the CUDA kernels, and more than a slab
 
 
@@ -34,6 +44,7 @@ class Script(NamedTuple):
     def of(cls, n, dtype, kind, pairs=PAIRS):
         random = np.random.default_rng(n)
         start = {name: random.normal(size=n).astype(dtype) for name in "xgd"}
+        start["x"] = start["x"].clip(-4.75)
         weights, moves = random.uniform(0.5, 2, n).astype(dtype), []
         for k in range(pairs + 2):
             keep = Keep(0.1 / n**0.5, 0.2 / n**0.5, 0, "diagonal" in kind)
@@ -55,8 +66,17 @@ class Script(NamedTuple):
     def precision(self):
         return pair_precision(self.dtype, len(self.weights))
 
+    @property
+    def sides(self):
+        """One is a number, and one an array."""
+        if "boxed" not in self.kind:
+            return -math.inf, math.inf
+        return -4.75, self.start["x"] + (self.weights > 0.7) * self.weights
+
     def probe(self, k):
-        return Probe(0.3, min(k, self.pairs), k > 0 and self.kind in ("plain", "scaled"), 3.0)
+        return Probe(
+            0.3, min(k, self.pairs), k > 0 and self.kind in ("plain", "scaled", "boxed"), 3.0
+        )
 
     def renews_before(self, k):
         return "diagonal" in self.kind and k in (2, self.pairs + 1)
@@ -69,37 +89,54 @@ class Script(NamedTuple):
 def by_the_formulas(script):
     x, old, d = (script.start[name].astype(float) for name in "xgd")
     w = script.weights if "scaled" in script.kind else 1.0
-    m = script.weights if script.kind == "preconditioned" else 1.0
+    m = script.weights if "preconditioned" in script.kind else 1.0
     diagonal = shadow = np.ones_like(x)
+    low, high = script.sides
+
+    def holds(point, gradient):
+        return (point == low) & (gradient > 0) | (point == high) & (gradient < 0)
+
     s, q, seen = np.zeros((0, x.size)), np.zeros((0, x.size)), {}
     for k, (raw, move) in enumerate(zip(script.gradients.astype(float), script.moves, strict=True)):
         if script.renews_before(k):
             diagonal = shadow
             seen[f"gram {k}"] = q * diagonal @ q.T
-        g, y, learns = w * raw, w * (raw - old), "diagonal" in script.kind and k > 0
-        mg, my = m * diagonal * g, m * diagonal * y
-        seen[f"point {k}"] = x + 0.3 * w * d
-        seen[f"maxima {k}"] = [abs(raw).max(), abs(g).max(), 2.5]
+        line, aim = d, x + 0.3 * w * d
+        point = seen[f"point {k}"] = aim.clip(low, high)
+        d, held = np.where(point == aim, d, (point - x) / (0.3 * w)), holds(point, raw)
+        g, y = w * raw * ~held, w * (raw - old) * (~held & (d != 0) | ("boxed" not in script.kind))
+        # M is applied to each projected gradient, and a slide blends the results.
+        mg, my = m * diagonal * g, diagonal * y
+        if "preconditioned" in script.kind:
+            old_mg = m * old * ~holds(x, old) if k == 0 else old_mg  # noqa: F821
+            y, my = g - old * ~holds(x, old), mg - old_mg
+            old_mg = mg + move.slide * my
+        learns = "diagonal" in script.kind and k > 0
+        seen[f"maxima {k}"] = [abs(point - (point - raw).clip(low, high)).max(), abs(g).max(), 2.5]
+        with np.errstate(all="ignore"):
+            shares = abs(aim - x) / np.where(line > 0, high - x, x - low)
+        seen[f"reach {k}"] = min(shares[line != 0].max(initial=0), 2)
         seen[f"sums {k}"] = [
-            *((w * old) @ d, g @ mg, y @ mg, g @ d, y @ my, y @ d, d @ (d / diagonal), g @ g),
+            *((w * old) @ line, g @ mg, y @ mg, g @ d, y @ my, y @ d, d @ (d / diagonal), g @ g),
             *((y @ (shadow * y), d @ (d / shadow)) if learns else (0, 0)),
             *((d @ s[0], d @ q[0]) if script.probe(k).with_d else (0, 0)),
+            *((w * old) @ d, (w * raw) @ (line * (point == aim))),
         ]
         seen[f"pairs {k}"] = [s @ g, s @ y, q @ (diagonal * g), q @ (diagonal * y)]
         if move.anchor_step is not None:
-            seen["anchor"] = x + move.anchor_step * w * d
-        x, old = x + move.step * w * d, raw + move.slide * (raw - old)
+            seen["anchor"] = (x + move.anchor_step * w * line).clip(low, high)
+        x, old = (x + move.step * w * line).clip(low, high), raw + move.slide * (raw - old)
         turned = np.dot(move.direction, [mg, my, d])
         turned += move.of_pairs[0] @ s + diagonal * (move.of_pairs[1] @ q)
         if move.keep:
-            new_s, new_q = move.keep.d_factor * d, move.keep.y_factor * m * y
+            new_s, new_q = move.keep.d_factor * d, move.keep.y_factor * my / diagonal
             if len(s) < script.pairs:
                 s, q = np.vstack([s, new_s]), np.vstack([q, new_q])
             else:
                 s[0], q[0] = new_s, new_q
             if move.keep.updates_shadow:
                 shadow = 1 / (1 / shadow + new_q**2 - (new_s / shadow) ** 2)
-        d = turned
+        d = turned * ~(held | holds(x, -turned))
     final = {"x": x, "g": old, "d": d, "diagonal": diagonal, "shadow": shadow, **seen}
     final |= {
         f"{side}{i}": row for side, rows in (("s", s), ("y", q)) for i, row in enumerate(rows)
@@ -119,15 +156,19 @@ def play(site, script):
         return site.array(2.5, dtype), site.array(script.gradients[k], dtype)
 
     scale = weights if "scaled" in script.kind else None
-    precond = (lambda v: weights * v) if script.kind == "preconditioned" else None
+    precond = (lambda v: weights * v) if "preconditioned" in script.kind else None
     allowance = Allowance(script.pairs, script.precision)
+    box = (
+        Box(script.sides[0], site.array(script.sides[1], dtype)) if "boxed" in script.kind else None
+    )
     with bridge.scope():
-        layer = LocalLayer(objective, kernels, bridge, own, allowance, scale, precond)
+        layer = LocalLayer(objective, kernels, bridge, own, allowance, scale, precond, box)
         for k, move in enumerate(script.moves):
             if script.renews_before(k):
                 seen[f"gram {k}"] = layer.renew_diagonal(min(k, script.pairs))
             reading = layer.evaluate(script.probe(k))
-            seen |= {f"maxima {k}": reading[:3], f"sums {k}": reading[3:-1]}
+            seen |= {f"maxima {k}": (*reading[:2], reading.f), f"sums {k}": reading[4:-1]}
+            seen[f"reach {k}"] = min(reading.reach, 2)
             seen[f"pairs {k}"] = reading.pairs
             assert layer.advance(move) == (move.keep and k % script.pairs)
             if move.step == 0.3:  # an accepted trial point becomes x, to the bit

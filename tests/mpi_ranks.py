@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 from mpi4py import MPI
 
-from scalcg_xp import minimize
+from scalcg_xp import Bounds, minimize
 from scalcg_xp._ranks import mpi
 from scalcg_xp._vectors.pairs import Pairs
 
@@ -22,6 +22,7 @@ N = 40
 EDGES = {1: [0, N], 2: [0, 7, N], 3: [0, 29, 29, N]}[COMM.size]
 MINE = slice(*EDGES[COMM.rank : COMM.rank + 2])
 WEIGHTS, X0 = np.linspace(1, 9, N), np.cos(np.arange(N))
+UPPER = np.where(np.arange(N) < 35, np.inf, 0.5)
 
 
 def objective(x, part=MINE):
@@ -144,6 +145,9 @@ def scenarios(folder):
         "large collectives": lambda: collectives(5),
         "preconditioned": lambda: solve(precond=lambda v: v / WEIGHTS[MINE]),
         "bad preconditioner": lambda: solve(precond=lambda v: -v),
+        "bounded portable": lambda: solve(bounds=Bounds(upper=UPPER[MINE])),
+        "bounded fused": lambda: solve(bounds=Bounds(upper=UPPER[MINE]), kernels="fused"),
+        "bad bounds": lambda: solve(bounds=Bounds(2 * IS_LAST, 1)),
         "no room for a pair": without_room,
         "nan at x0": lambda: solve(on_last_rank(1, nan)),
         "nan in a trial": lambda: solve(on_last_rank(4, nan)),

@@ -111,7 +111,7 @@ def test_the_public_names():
     assert public == set(scalcg_xp.__all__)
     assert public == {
         *("minimize", "get_backend", "problems", "check_gradient", "scipy_method"),
-        *("State", "Status", "plot_history"),
+        *("State", "Status", "plot_history", "Bounds"),
     }
 
 

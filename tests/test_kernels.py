@@ -25,7 +25,13 @@ def test_the_kernels_follow_the_formulas(n, kind, dtype, kernels):
 
 
 @pytest.mark.parametrize(
-    ("n", "kind"), [(33, "scaled"), (33, "preconditioned"), (140_003, "scaled diagonal")]
+    ("n", "kind"),
+    [
+        (33, "scaled"),
+        (33, "boxed preconditioned"),
+        (333, "boxed scaled diagonal"),
+        (140_003, "scaled diagonal"),
+    ],
 )
 def test_every_site_follows_the_formulas(site, n, kind):
     for dtype in site.dtypes:

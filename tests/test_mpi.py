@@ -45,13 +45,21 @@ def test_a_preconditioner_on_each_ranks_slice(outcomes):
     assert "not positive definite" in agreed(outcomes["bad preconditioner"])["error"]
 
 
+@pytest.mark.parametrize("kernels", ["portable", "fused"])
+def test_bounds_that_only_the_last_rank_has(outcomes, kernels):
+    outcome = agreed(outcomes[f"bounded {kernels}"])
+    assert outcome["status"] == "CONVERGED"
+    np.testing.assert_allclose(outcome["x"][:35], 1, atol=1e-6)
+    assert outcome["x"][35:] == [0.5] * 5
+
+
 def test_one_small_collective_per_evaluation(outcomes):
     small, large = agreed(outcomes["small collectives"]), agreed(outcomes["large collectives"])
     assert small["nfev"] < large["nfev"]
     assert small["set-up"] == large["set-up"]
     for run in (small, large):
         assert len(run["sizes"]) == run["nfev"] + run["renewals"]
-        assert max(run["sizes"]) <= 8 * (18 + 4 * 4)
+        assert max(run["sizes"]) <= 8 * (21 + 4 * 4)
     assert large["renewals"] == 1
 
 
@@ -81,6 +89,7 @@ def test_one_rank_stops_all(outcomes, name, status, nit):
         ("bad x0", "array of numbers"),
         ("bad option", "gtol must be"),
         ("bad gradient", "shape (99,)"),
+        ("bad bounds", "no number lies between"),
         ("raises", "KeyError('lost')"),
         ("callback raises", "KeyError('lost')"),
         ("last callback raises", "KeyError('lost')"),

@@ -70,9 +70,7 @@ def test_both_callback_forms(entry):
     assert all(r.estimated or r.fun == rosen(r.x) for r in results)
 
 
-def test_bounds_are_refused_and_hessians_noted(entry):
-    with pytest.raises(ValueError, match="cannot honour bounds"):
-        entry(rosen, X0, bounds=scipy.optimize.Bounds(0, 2))
+def test_hessians_are_noted(entry):
     with pytest.warns(RuntimeWarning, match="hess has no effect"):
         assert entry(rosen, X0, hess=rosen_hess, bounds=None, constraints=()).success
 

@@ -348,13 +348,9 @@ def test_a_gradient_on_another_device(solve):
         solve(lambda x: (1.0, torch.zeros(5, device="meta")), torch.zeros(5))
 
 
-@pytest.mark.parametrize(
-    "keywords",
-    [{"bounds": [(0, 1)] * 5}, {"bounds": np.ones((5, 2))}, {"constraints": {"type": "eq"}}],
-)
-def test_bounds_and_constraints_are_refused(solve, keywords):
-    with pytest.raises(ValueError, match="unconstrained problems only"):
-        solve(quadratic, ZEROS, **keywords)
+def test_constraints_are_refused(solve):
+    with pytest.raises(ValueError, match="cannot honour other constraints"):
+        solve(quadratic, ZEROS, constraints={"type": "eq"})
 
 
 @pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt, StopIteration, OSError])

@@ -26,6 +26,7 @@ class Point(NamedTuple):
     f: float
     slope: float
     solved: bool = False  # the gradient here meets the caller's tolerance
+    chord: tuple[float, float] | None = None  # if a bound bent the path: about the chord's slopes
 
     @property
     def finite(self) -> bool:
@@ -76,7 +77,7 @@ class Line:
         An f that is a small difference of large terms is much noisier than its size suggests.
         """
         change = abs(point.f - self.origin.f)
-        explained = point.step * max(-self.origin.slope, abs(point.slope))
+        explained = point.step * max(-self.origin.slope, *map(abs, point.chord or (point.slope,)))
         if 10 * explained < change <= self.most_noise:
             self.seen_noise = max(self.seen_noise, 2 * change)
 
@@ -85,15 +86,21 @@ class Line:
         origin = self.origin
         if not point.finite or point.f > self.ceiling:
             return False
-        if point.f <= origin.f + self.c1 * point.step * origin.slope:
+        at_origin, at_point = point.chord or (origin.slope, point.slope)
+        if at_origin >= 0:
+            return point.f < origin.f - self.noise
+        if point.f <= origin.f + self.c1 * point.step * at_origin:
             return True
         return (
             self.approximate
             and point.f <= origin.f + self.noise
-            and (point.solved or point.slope <= (2 * self.c1 - 1) * origin.slope)
+            and (point.solved or at_point <= (2 * self.c1 - 1) * at_origin)
         )
 
     def accepts(self, point: Point, c2: float) -> bool:
-        """The strong Wolfe conditions: with the weak (12) alone, the step length can lock."""
-        flat = abs(point.slope) <= -c2 * self.origin.slope
+        """The strong Wolfe conditions: with the weak (12) alone, the step length can lock.
+
+        A bent path may have its minimum at a kink, where only the weak one can hold.
+        """
+        flat = (-point.slope if point.chord else abs(point.slope)) <= -c2 * self.origin.slope
         return self.decreases(point) and (flat or (point.solved and self.approximate))

@@ -29,7 +29,7 @@ def descend(
     try:
         if resumed is None:
             walker.set_out()  # step 2
-        elif stopping.verdict(resumed) in SUCCESSES:
+        elif resumed.displaced or stopping.verdict(resumed) in SUCCESSES:
             recovery.settle(walker)
         while (status := stopping.verdict(walker.it)) is None:  # steps 3, 8 and 12
             _iterate(walker)
@@ -50,18 +50,19 @@ def _iterate(walker: Walker) -> None:
     if not -math.inf < line.origin.slope < 0:
         return recovery.recover(walker, line, Outcome(line.origin, Status.STALLED))
     line.learn_noise(trial)
-    end = sliding.destination(it, line, trial) if method.line_search == "sliding" else None
-    if end and sliding.may_finish(it, line, trial, end, walker.reading, walker.stopping):
+    end = sliding.destination(method, it, line, trial, walker.reading)
+    if end and sliding.may_finish(it, trial, end, walker.reading, walker.stopping):
         trial, end = walker.evaluate(end.step), None
     if end is None:
         patience = sliding.PATIENCE if it.estimated else MOST_TRIALS
         outcome = search(line, walker.evaluate, trial, patience)
         if outcome.failure is not None:
             return recovery.recover(walker, line, outcome)
-        if outcome.point is not trial and method.line_search == "sliding":
-            end = sliding.correction(it, line, outcome.point, walker.reading, walker.stopping)
+        if outcome.point is not trial:  # conjugacy needs exact steps
+            end = sliding.destination(method, it, line, outcome.point, walker.reading)
         trial = outcome.point
-        end = end or trial
+        if not end or sliding.may_finish(it, trial, end, walker.reading, walker.stopping):
+            end = trial
     if end is not trial:
         walker.require(sliding.RESERVE)
 

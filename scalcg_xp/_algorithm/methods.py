@@ -22,6 +22,7 @@ class Method:
     two_norm: bool = False  # stop by (42) instead of (26)
     has_memory: bool = False  # the pairs form a `Memory`, which stands in for both directions
     preconditioned: bool = False
+    bounded: bool = False
 
     @property
     def learns_diagonal(self) -> bool:

@@ -6,17 +6,17 @@ from scalcg_xp._algorithm.line import Precision
 from scalcg_xp._vectors import Reading
 
 
-def require_sound_preconditioner(r: Reading, precision: Precision) -> None:
+def require_sound_preconditioner(r: Reading, precision: Precision, bounded: bool) -> None:
     reach = precision.largest**0.25
-    if not (r.finite and 1 / reach < r.gmax < reach):
+    if not (r.finite and 1 / reach < r.scaled_gmax < reach):
         return  # the gradient is to blame if a product is out of range
     if not math.isfinite(r.gg):
         raise ValueError(
             "precond returned NaN or inf for a finite vector. Look for a division by zero in it, "
             "such as by a zero on the diagonal or a zero eigenvalue."
         )
-    # My is a difference, so a slightly negative y.My may be rounding.
-    if r.gg <= 0 or r.yy < -1e-2 * r.gg:
+    # My is a difference, so a negative y.My may come of rounding, or of a change of held variables.
+    if r.gg <= 0 or (r.yy < -1e-2 * r.gg and not bounded):
         raise ValueError(
             f"precond is not positive definite: v.precond(v) = {min(r.gg, r.yy):.3g} for some v. "
             "It must be one linear map, near the inverse of the Hessian: check its sign, or add "

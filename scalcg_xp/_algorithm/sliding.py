@@ -3,6 +3,7 @@
 import math
 
 from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
+from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.stopping import Stopping
 from scalcg_xp._vectors import Reading
@@ -21,44 +22,42 @@ _MISFIT = 0.03
 _SLIDES_PER_ANCHOR = 8  # renewing the anchor costs a pass over memory
 
 
-def destination(it: Iterate, line: Line, trial: Point) -> Point | None:
-    """Where to slide to from the first trial, if anywhere."""
-    if it.nit < it.slide_from or (trial.solved and line.decreases(trial)):
+def destination(
+    method: Method, it: Iterate, line: Line, trial: Point, reading: Reading
+) -> Point | None:
+    """Where to slide to from a trial, if anywhere.
+
+    Never from one that a bound has stopped: that would take variables off their bounds again.
+    """
+    if method.line_search != "sliding" or it.nit < it.slide_from or trial.chord:
         return None
-    return _parabola_minimum(line, trial)
+    if trial.solved and line.decreases(trial):
+        return None
+    end = _parabola_minimum(line.origin, trial, line.noise)
+    stays_inside = end and end.step * reading.reach <= trial.step
+    return end if stays_inside else None
 
 
-def may_finish(
-    it: Iterate, line: Line, trial: Point, end: Point, reading: Reading, stopping: Stopping
-) -> bool:
+def may_finish(it: Iterate, trial: Point, end: Point, reading: Reading, stopping: Stopping) -> bool:
     """If so, the objective must be asked: only an evaluated point can end the run."""
     gmax, gnorm = gradient_norms(reading, end.step / trial.step - 1)
-    expected_change = -end.step * line.origin.slope
+    expected_change = -end.step * reading.chord_slope
     return stopping.gradient_is_small(it, gmax, gnorm) or stopping.change_is_small(
         expected_change, end.f
     )
 
 
-def correction(
-    it: Iterate, line: Line, trial: Point, reading: Reading, stopping: Stopping
-) -> Point | None:
-    """A slide from the step that a search accepted: conjugacy needs exact steps."""
-    end = destination(it, line, trial)
-    return None if end is None or may_finish(it, line, trial, end, reading, stopping) else end
-
-
-def _parabola_minimum(line: Line, trial: Point) -> Point | None:
-    origin = line.origin
+def _parabola_minimum(origin: Point, trial: Point, noise: float) -> Point | None:
     bend = trial.slope - origin.slope
     if not (trial.finite and bend > 0):
         return None
     t = -origin.slope / bend
     misfit = parabola_misfit(origin, trial)
-    allowed = _MISFIT * trial.step * bend / 2 + line.noise
+    allowed = _MISFIT * trial.step * bend / 2 + noise
     if not (_SHORTEST < t < _LONGEST and misfit * max(1.0, t * t) <= allowed):
         return None
     # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
-    if misfit > -t * trial.step * origin.slope / 2 + line.noise:
+    if misfit > -t * trial.step * origin.slope / 2 + noise:
         return None
     return Point(t * trial.step, trial.f + (t - 1) * trial.step * trial.slope / 2, 0.0)
 

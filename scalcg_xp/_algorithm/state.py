@@ -38,6 +38,7 @@ class Iterate:
     nrestart: int = 0
     step_length: float = 0.0
     expected_change: float | None = None  # the left side of (26), after a Wolfe step
+    displaced: bool = False  # new bounds have moved x, so nothing here describes it
 
     # The direction that the next search will follow.
     first_trial: float = 0.0
@@ -60,6 +61,9 @@ class Iterate:
     best_f: float = 0.0
     best_gmax: float = 0.0
     best_nit: int = 0
+
+    def displace(self) -> None:
+        self.displaced, self.slides = True, 0
 
     @property
     def estimated(self) -> bool:

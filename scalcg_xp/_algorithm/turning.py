@@ -35,7 +35,7 @@ def step_to(end: Point, trial: Point, line: Line, r: Reading) -> Step:
         gy += slide * r.yy
         gg, gd = gg + slide * (r.gy + gy), gd + slide * r.yd
     products = gg, stretch * gy, alpha * gd, stretch * stretch * r.yy, stretch * alpha * r.yd
-    rest = alpha * alpha * r.dd, alpha, slide, origin.slope, end.f, end.f - origin.f, line.noise
+    rest = alpha * alpha * r.dd, alpha, slide, r.chord_slope, end.f, end.f - origin.f, line.noise
     return Step._make(products + rest)
 
 

@@ -78,7 +78,8 @@ class Walker:
             it.memory.keep_only(list(range(left)))
             it.most_pairs = left
         solved = self.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.squares))
-        self.trial = Point(step, r.f, r.gd if r.finite else math.nan, solved)
+        chord = (r.chord_slope, r.chord_slope + r.yd) if r.reach > 1 else None
+        self.trial = Point(step, r.f, r.path_slope if r.finite else math.nan, solved, chord)
         # Under MPI, a request to stop arrives with the evaluation after it.
         self._check_interruption()
         return self.trial
@@ -101,7 +102,7 @@ class Walker:
         it.f = end.f if slide else trial.f
         it.gmax, it.gnorm = sliding.gradient_norms(r, slide)
         it.step_length = end.step * math.sqrt(r.dd)
-        it.expected_change = -end.step * line.origin.slope
+        it.expected_change = -end.step * r.chord_slope
         self.count_iteration(line, turn.restart)
 
     def restart(self, step: float) -> None:
@@ -110,7 +111,8 @@ class Walker:
         length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
         self._advance(steepest_turn(self.method, r, 0.0, length), step, 0.0, None)
         it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.squares), None
-        it.f0 = max(it.f0, r.f)  # only an objective that has changed can raise it
+        it.f0 = max(it.f0, r.f)  # only another objective or other bounds can raise it
+        it.displaced = False
 
     def retreat(self) -> None:
         """Put x back at the anchor."""
@@ -153,7 +155,7 @@ class Walker:
     def _read(self, probe: Probe) -> Reading:
         r = self.reading = self._vectors.evaluate(probe)
         if self.method.preconditioned:
-            require_sound_preconditioner(r, self.precision)
+            require_sound_preconditioner(r, self.precision, self.method.bounded)
         return r
 
     def _check_interruption(self) -> None:

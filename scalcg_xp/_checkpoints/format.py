@@ -19,7 +19,7 @@ VERSION = 2
 _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
-    *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs"),
+    *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
 )
 
 
@@ -107,7 +107,8 @@ def _from_version_1(
     """It had one pair at most, p and q, and no metric."""
     stored = record["iterate"]
     added = {
-        "iterate": {**stored, "diagonal_age": None, "most_pairs": int(bool(stored["pair"]))},
+        "iterate": stored
+        | {"diagonal_age": None, "most_pairs": int(bool(stored["pair"])), "displaced": False},
         "memory": {"order": [], "weights": [], "inverse": [], "yy": []},
         "preconditioned": False,
     }

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._arrays import Array, copied, device_scope
-from scalcg_xp._input import prepare
+from scalcg_xp._input import box_for, prepare
 from scalcg_xp._objective import Objective
+from scalcg_xp._vectors import Box
 
 _WIDTHS = tuple(1e-2 / 8**k for k in range(7))
 
@@ -38,10 +39,12 @@ def check_gradient(
     *,
     directions: int = 3,
     seed: int = 0,
+    bounds: Any = None,
 ) -> GradientCheck:
     """Compare the gradient at `x` with central differences along a few random directions.
 
-    `fun`, `args` and `jac` are as for `minimize`. It takes 14 calls for each direction.
+    `fun`, `args`, `jac` and `bounds` are as for `minimize`. It takes 14 calls for each direction.
+    Variables at or near a bound are first moved a little inside.
     """
     if not (jac is True or callable(jac)):
         raise TypeError("There is no gradient to check: pass jac=True or jac=gradient_function.")
@@ -54,18 +57,26 @@ def check_gradient(
     eps = float(np.finfo(variables.precision).eps)
     random = np.random.default_rng(seed)
     with device_scope(xp, variables.device):
+        sizes = xp.abs(flat) + (float(xp.mean(xp.abs(flat))) or 1.0)
+        if box := box_for(bounds, variables):
+            sizes = xp.minimum(sizes, xp.zeros_like(flat) + (box.upper - box.lower))
+            margin = _WIDTHS[0] * sizes
+            flat = box.clip(xp, Box(box.lower + margin, box.upper - margin).clip(xp, flat))
+
+        def value(point: Array) -> float:
+            return float(objective(box.clip(xp, point) if box else point)[0])
+
         f, gradient = objective(copied(xp, flat))
         gradient = copied(xp, gradient)
         if not (math.isfinite(f) and xp.all(xp.isfinite(gradient))):
             return GradientCheck(False, math.inf, "f or the gradient is NaN or inf at x.")
-        sizes = xp.abs(flat) + (float(xp.mean(xp.abs(flat))) or 1.0)
         comparisons = []
         for _ in range(directions):
             u = sizes * variables.real(
                 random.choice([-1.0, 1.0], variables.n) * random.uniform(0.5, 1, variables.n)
             )
             claimed, typical = _slope_and_norm(gradient * u, xp)
-            measured, doubt = _measured_slope(objective, flat, float(f), u, eps)
+            measured, doubt = _measured_slope(value, flat, float(f), u, eps)
             size = max(typical, abs(measured), doubt) or 1.0
             comparisons.append((abs(claimed - measured) / size, doubt / size))
     return _verdict(comparisons, eps)
@@ -77,12 +88,12 @@ def _slope_and_norm(terms: Array, xp: Any) -> tuple[float, float]:
 
 
 def _measured_slope(
-    objective: Objective, x: Array, f: float, u: Array, eps: float
+    value: Callable[[Array], float], x: Array, f: float, u: Array, eps: float
 ) -> tuple[float, float]:
     """The slope of f along u, from the width that gives it best, and its uncertainty."""
     ladder = []
     for width in _WIDTHS:
-        ahead, behind = (float(objective(x + side * width * u)[0]) for side in (1, -1))
+        ahead, behind = (value(x + side * width * u) for side in (1, -1))
         # Both f and the two points are rounded.
         rounding = eps * (abs(f) + (abs(ahead - f) + abs(behind - f)) / width) / width
         ladder.append(((ahead - behind) / (2 * width), rounding))

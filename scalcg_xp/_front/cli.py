@@ -18,6 +18,7 @@ from scalcg_xp._backend import choose_backend
 from scalcg_xp._errors import import_extra, install_hint
 from scalcg_xp._front.plot import plot_history
 from scalcg_xp._front.selftest import run_checks
+from scalcg_xp._input import box_for, prepare
 from scalcg_xp._minimize import minimize
 from scalcg_xp._vectors import KERNELS, NUMBA_PAYS_FROM, thread_count
 
@@ -51,7 +52,7 @@ def _whole_number(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     # Without abbreviations, a flag that is added later cannot break a script.
     parser = argparse.ArgumentParser(
-        "scalcg-xp", description="Large-scale unconstrained minimization.", allow_abbrev=False
+        "scalcg-xp", description="Large-scale smooth minimization.", allow_abbrev=False
     )
     commands = parser.add_subparsers(required=True, metavar="command")
     parsers = {}
@@ -67,8 +68,11 @@ def _parser() -> argparse.ArgumentParser:
         parsers[name].add_argument(
             "--backend", default="auto", help="auto (default), numpy, cupy, torch or jax"
         )
+    parsers["list"].add_argument(
+        "collection", nargs="?", default="all", help="minpack2, andrei, all (those two) or bounded"
+    )
     add = parsers["solve"].add_argument
-    add("problem", help="see `scalcg-xp list`")
+    add("problem", help="see `scalcg-xp list` and `scalcg-xp list bounded`")
     add("--n", type=_whole_number, help="variables, like 10000 or 1e6 (default: the paper's)")
     add("--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (default: the first)")
     add("--theta", choices=THETAS, help="default: the method's own")
@@ -94,11 +98,13 @@ def _solve(arguments: argparse.Namespace) -> int:
         problem,
         problem.x0,
         jac=True,
+        bounds=problem.bounds,
         progress=sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
         history=arguments.plot is not None,
         **{name: getattr(arguments, name) for name in _FORWARDED},
     )
-    seconds, gmax = time.perf_counter() - started, float(xp.max(xp.abs(result.jac)))
+    seconds, box = time.perf_counter() - started, box_for(problem.bounds, prepare(result.x)[0])
+    gmax = float(xp.max(box.projected(xp, result.x, result.jac) if box else xp.abs(result.jac)))
     if arguments.json:
         report = {"problem": problem.name, "n": problem.n, "method": arguments.method.lower()}
         report |= {"success": result.success, "status": result.status.name}
@@ -134,7 +140,7 @@ def _check_picture(path: Path) -> None:
 
 
 def _list(arguments: argparse.Namespace) -> int:
-    print("\n".join(problems.names()))
+    print("\n".join(problems.names(arguments.collection)))
     return 0
 
 

@@ -10,6 +10,7 @@ from scalcg_xp._arrays import Array, Namespace, has_float64, moved, to_host
 from scalcg_xp._minimize import minimize
 from scalcg_xp._vectors import (
     Allowance,
+    Box,
     Keep,
     LocalLayer,
     Move,
@@ -39,7 +40,7 @@ def run_checks(xp: Namespace, sizes: tuple[int, ...] = SIZES) -> Iterator[Check]
             pairs = zip(
                 *(_exercise(xp, k, n, precision) for k in ("fused", "portable")), strict=True
             )
-            error = np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in pairs])
+            error = np.max([np.abs(a - b).max() / (np.abs(b).max() or 1) for a, b in pairs])
             tolerance = _TOLERANCE[pair_precision(precision, n)]
             yield Check(f"{precision} kernels, n = {n}", float(error), tolerance)
         problem = problems.get("torsion", 400, xp=xp, dtype=precision)
@@ -59,12 +60,14 @@ def _exercise(xp: Namespace, wanted: str, n: int, precision: str) -> Iterator[Ar
 
     start, weights = {name: vector() for name in "xgd"}, vector()
     kernels, bridge, *_ = choose_kernels(wanted, xp, start["x"], narrow)
-    for scale, precond in ((weights, None), (None, lambda v: weights * v)):
+    box = Box(0.25, start["x"] + weights)
+    for geometry in ((weights, None, None), (None, lambda v: weights * v, None), (None, None, box)):
+        precond = geometry[1]
         keep = Keep(0.1 / n**0.5, 0.2 / n**0.5, 0, updates_shadow=not precond)
         with bridge.scope():
             allowance = Allowance(_PAIRS, narrow)
             layer = LocalLayer(
-                lambda x: (x[0], x * vector()), kernels, bridge, start, allowance, scale, precond
+                lambda x: (x[0], x * vector()), kernels, bridge, start, allowance, *geometry
             )
             for pairs in range(_PAIRS + 1):
                 if pairs == _PAIRS and not precond:

@@ -1,5 +1,6 @@
 """What the caller passes, checked once."""
 
+from scalcg_xp._input.bounds import box_for
 from scalcg_xp._input.choices import choose_method, choose_stopping, sized
 from scalcg_xp._input.options import OPTION_NAMES, complete
 from scalcg_xp._input.settings import Settings
@@ -10,6 +11,7 @@ __all__ = [
     "OPTION_NAMES",
     "Settings",
     "Variables",
+    "box_for",
     "choose_method",
     "choose_stopping",
     "complete",

@@ -76,7 +76,7 @@ def _method_name(method: object) -> str:
     if isinstance(method, str) and method.lower() in _SCIPY_METHODS:
         raise ValueError(
             f"method={method!r} is SciPy's. Leave method out to use {DEFAULT_METHOD!r}, which "
-            "takes the place of CG and L-BFGS-B on smooth problems without bounds."
+            "takes the place of CG and L-BFGS-B on smooth problems."
         )
     return chosen("method", method, METHODS)
 

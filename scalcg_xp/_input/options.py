@@ -54,14 +54,12 @@ def _is_default(name: str, value: object) -> bool:
 
 
 def _check_unused(settings: Settings) -> None:
-    for name in ("bounds", "constraints"):
-        value = getattr(settings, name)
-        if not (value is None or (isinstance(value, (tuple, list)) and not value)):
-            raise ValueError(
-                f"scalcg_xp solves unconstrained problems only, and cannot honour {name}. "
-                "Change variables (x = exp(z) keeps x positive), add a penalty, or use "
-                "SciPy's L-BFGS-B or SLSQP."
-            )
+    constraints = settings.constraints
+    if not (constraints is None or (isinstance(constraints, (tuple, list)) and not constraints)):
+        raise ValueError(
+            "scalcg_xp takes bounds, but cannot honour other constraints. Change variables, add "
+            "a penalty, or use SciPy's SLSQP or trust-constr."
+        )
     for name in ("hess", "hessp"):
         if getattr(settings, name) is not None:
             message = f"scalcg_xp does not use Hessians, so {name} has no effect."

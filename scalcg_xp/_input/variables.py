@@ -14,6 +14,7 @@ from scalcg_xp._arrays import (
     device_scope,
     dtype_name,
     floating_dtype,
+    has_float64,
     is_array,
     library_name,
     library_of,
@@ -57,8 +58,12 @@ class Variables:
         """Real numbers of any library, on this device and in this precision."""
         return moved(array, self.xp, self.device, getattr(self.xp, precision or self.precision))
 
+    def widest(self, array: Array) -> Array:
+        """As `real`, but in float64 where the device has it."""
+        return self.real(array, "float64" if has_float64(self.xp, self.device) else None)
+
     def flat_scale(self, x_scale: object) -> Array:
-        xp, sizes = self.xp, _as_array(x_scale, "x_scale")
+        xp, sizes = self.xp, as_array(x_scale, "x_scale")
         if dtype_name(sizes.dtype).startswith("complex"):
             raise TypeError("x_scale must be real: it gives the typical size of each variable.")
         try:
@@ -77,7 +82,7 @@ def prepare(
     x0: object, xp: str | ModuleType | None = None, device: Any = None, dtype: Any = None
 ) -> tuple[Variables, Array]:
     """Describe x0 and flatten it, on the device. The flat array may share x0's memory."""
-    source = _as_array(x0, "x0")
+    source = as_array(x0, "x0")
     namespace, why = (None, "") if xp is None else choose_backend(xp)
     if namespace is None:
         namespace = compat.array_namespace(source)
@@ -116,7 +121,7 @@ def refuse_lazy(array: Array) -> None:
             )
 
 
-def _as_array(value: object, name: str) -> Array:
+def as_array(value: object, name: str) -> Array:
     if is_array(value) and not isinstance(value, (np.ndarray, np.generic)):
         refuse_lazy(value)
         return value

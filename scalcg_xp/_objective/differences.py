@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from scalcg_xp._vectors import Box
+
 MOST_VARIABLES = 10_000
 
 _Vector = NDArray[np.floating[Any]]
@@ -21,7 +23,11 @@ class Estimate(NamedTuple):
 
 
 def central_differences(
-    function: Callable[[_Vector], float], x: _Vector, typical: _Vector, spare_sweeps: float
+    function: Callable[[_Vector], float],
+    x: _Vector,
+    typical: _Vector,
+    box: Box,
+    spare_sweeps: float,
 ) -> Estimate:
     """One call at x, and a sweep of 2n. Up to `spare_sweeps` more if f proves to be coarse."""
     f = function(x.copy())
@@ -32,7 +38,7 @@ def central_differences(
     while True:
         with np.errstate(all="ignore"):
             reach = width * np.maximum(np.abs(x), typical)
-            ends = np.stack([x - reach, x + reach])
+            ends = box.clip(np, np.stack([x - reach, x + reach]))
         values = np.array([_sweep(function, x, side) for side in ends])
         unchanged = bool(np.all(values == f))
         wider = width
@@ -48,7 +54,7 @@ def central_differences(
         # At the edge of the domain, x itself stands in for the end that is outside.
         inside = np.isfinite(values)
         values, ends = np.where(inside, values, f), np.where(inside, ends, x)
-        gradient = (values[1] - values[0]) / (ends[1] - ends[0])
+        gradient = (values[1] - values[0]) / np.where(box.lower == box.upper, 1, ends[1] - ends[0])
         resolution = eps * abs(f) / (2 * float(reach.min()))
     return Estimate(f, gradient, math.inf if unchanged and wider > width else resolution)
 

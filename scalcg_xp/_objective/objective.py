@@ -17,6 +17,7 @@ from scalcg_xp._objective.returned import (
     checked_value,
     checked_vector,
 )
+from scalcg_xp._vectors import Box
 
 _DIFFERENCE_NAMES = ("2-point", "3-point", "cs")
 
@@ -30,6 +31,7 @@ class Objective:
         variables: Variables,
         scale: Array | None = None,
         maxfev: float | None = None,
+        box: Box | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function of x, not {fun!r:.60}.")
@@ -43,7 +45,7 @@ class Objective:
         self.resolution = 0.0  # of the latest gradient, if it came from differences
         self._both = self._with_gradient(jac)
         if self._both is None:
-            self._prepare_differences(scale)
+            self._prepare_differences(scale, box)
 
     def evaluations_left(self) -> float:
         return (self._maxfev - self.nfev) / self.calls_per_evaluation
@@ -82,7 +84,7 @@ class Objective:
             return autodiff(lambda x: checked_scalar(self._call(x)))
         return None
 
-    def _prepare_differences(self, scale: Array | None) -> None:
+    def _prepare_differences(self, scale: Array | None, box: Box | None) -> None:
         n = self._variables.n
         self.calls_per_evaluation = 2 * n + 1
         if n > MOST_VARIABLES:
@@ -92,6 +94,8 @@ class Objective:
                 "jac=True, or write fun in torch or JAX, which differentiate it."
             )
         self._typical = np.ones(n, self._variables.precision) if scale is None else to_host(scale)
+        sides = box or (-math.inf, math.inf)
+        self._sides = Box(*(side if isinstance(side, float) else to_host(side) for side in sides))
 
     def _by_differences(self, flat: Array) -> tuple[float, Array]:
         variables = self._variables
@@ -102,7 +106,7 @@ class Objective:
 
         spare = self.evaluations_left() - 1 - RESERVE
         f, gradient, self.resolution = central_differences(
-            value, to_host(flat), self._typical, spare
+            value, to_host(flat), self._typical, self._sides, spare
         )
         with np.errstate(all="ignore"):
             return f, variables.real(gradient)

@@ -1,5 +1,6 @@
 """The long vectors, and the few passes that the algorithm asks of them."""
 
+from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.choice import KERNELS, NUMBA_PAYS_FROM, Choice, choose_kernels
 from scalcg_xp._vectors.layer import Allowance, LocalLayer
 from scalcg_xp._vectors.pairs import pair_precision
@@ -25,6 +26,7 @@ __all__ = [
     "NUMBA_PAYS_FROM",
     "SCALARS",
     "Allowance",
+    "Box",
     "Choice",
     "Keep",
     "LocalLayer",

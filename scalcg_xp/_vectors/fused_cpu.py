@@ -27,7 +27,7 @@ class CpuKernels:
 
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         scale = self._absent if v.scale is None else v.scale
-        self._crew.run(numba_loops.trial, point, v.x, v.d, scale, step)
+        self._crew.run(numba_loops.trial, point, v.x, v.d, scale, *self._sides(v), step)
         return point
 
     def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
@@ -44,7 +44,7 @@ class CpuKernels:
         steps = move.step, move.slide, move.next_step
         scalars = np.array((*steps, *move.direction, size, keep.d_factor, keep.y_factor))
         orders = scalars, np.ascontiguousarray(weights), keep.slot, keep.updates_shadow
-        self._crew.run(numba_loops.advance, point, v.x, *self._operands(v), *orders)
+        self._crew.run(numba_loops.advance, point, *self._operands(v), *orders)
         return point
 
     def gram(self, v: Vectors, pairs: int) -> Table:
@@ -57,9 +57,15 @@ class CpuKernels:
         self._crew.dismiss()
         self._spare = None
 
+    def _sides(self, v: Vectors) -> list[Array]:
+        if v.box is None:
+            return [self._absent] * 2
+        return [np.array([s], self._dtype) if isinstance(s, float) else s for s in v.box]
+
     def _operands(self, v: Vectors) -> tuple[Array, ...]:
         absent, no_diagonal = self._absent, self._absent_diagonal
         return (
+            *(v.x, *self._sides(v), v.trial_step),
             *(_packed(v.trial_g), v.g, v.d, absent if v.scale is None else v.scale),
             *((absent, absent) if v.mg is None else (_packed(v.trial_mg), v.mg)),
             v.pairs.addresses(_address),

@@ -4,6 +4,7 @@ The caller makes the arrays' device current; launches go to the current stream. 
 addresses travel as the kernels' arguments, so nothing is uploaded.
 """
 
+import math
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -25,7 +26,8 @@ from scalcg_xp._vectors.protocol import (
 
 # These must match kernels.cu.
 _THREADS, _WARP, _PAIRS_PER_TILE, _GRAM_TILE = 256, 32, 5, 4
-_SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D, _SET_ANCHOR, _UPDATE_SHADOW = 1, 2, 4, 8, 16, 32
+_SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
+_SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED = 16, 32, 64
 _ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
 
 # Enough to fill a large GPU. They do not depend on the device, so neither do the sums.
@@ -33,7 +35,7 @@ _MOST_BLOCKS = 4096
 _TERMS_PER_THREAD = 32  # of a sum: enough to repay merging the threads
 
 # How often each scalar of a reading holds a gradient as a factor.
-_LINEAR = ("gmax", "scaled_gmax", "origin_slope", "gd", "yd")
+_LINEAR = ("gmax", "scaled_gmax", "origin_slope", "gd", "yd", "chord_slope", "path_slope")
 _QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
 _DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
 
@@ -128,6 +130,7 @@ class CudaKernels:
         )
         return point
 
+    @np.errstate(all="ignore")
     def gram(self, v: Vectors, pairs: int) -> Table:
         if not pairs:
             return np.zeros((0, 0))
@@ -162,10 +165,13 @@ class CudaKernels:
             None if array is None else self.xp.ascontiguousarray(array)
             for array in (v.trial_g, v.trial_mg)
         )
-        named = [_address(array) for array in map(vars(v).get, _ARRAYS)]
+        sides = v.box or (-math.inf, math.inf)
+        numbers = [side if isinstance(side, float) else 0.0 for side in sides] + [v.trial_step, 0.0]
+        arrays = *map(vars(v).get, _ARRAYS), *(None if isinstance(s, float) else s for s in sides)
+        named = [_address(array) for array in arrays]
         rows = np.zeros((2, MOST_PAIRS), np.int64)
         rows[:, : v.pairs.slots] = v.pairs.addresses(_address)
-        return _struct(np.array(named, np.int64), rows)
+        return _struct(np.array(named, np.int64), rows, np.array(numbers, self._dtype))
 
 
 def _address(array: Array | None) -> int:
@@ -173,7 +179,7 @@ def _address(array: Array | None) -> int:
 
 
 def _flags(v: Vectors, more: int = 0) -> np.int32:
-    present = {_SCALED: v.scale, _DIAGONAL: v.diagonal, _PRECONDITIONED: v.mg}
+    present = {_SCALED: v.scale, _DIAGONAL: v.diagonal, _PRECONDITIONED: v.mg, _BOUNDED: v.box}
     return np.int32(more + sum(flag for flag, array in present.items() if array is not None))
 
 

@@ -8,12 +8,12 @@
 // These must match fused_cuda.py, kernels.py and protocol.py.
 constexpr int THREADS = 256, MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
-constexpr int UPDATE_SHADOW = 32;
+constexpr int UPDATE_SHADOW = 32, BOUNDED = 64;
 constexpr double MOST_GROWTH = 100;
 // The scalars of a Reading, in order.
 enum {
-    GMAX, SCALED_GMAX, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD, DP, DQ,
-    SCALARS
+    GMAX, SCALED_GMAX, REACH, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
+    DP, DQ, CHORD_SLOPE, PATH_SLOPE, SCALARS
 };
 
 constexpr int WARP = 32, WARPS = THREADS / WARP;
@@ -23,8 +23,10 @@ template <typename T, typename R>
 struct Vectors {
     T *x, *old_gradient, *direction, *anchor, *scale;
     R *diagonal, *shadow;
-    T *old_mg, *gradient, *mg;
+    T *old_mg, *gradient, *mg, *lower, *upper;
     R *s[MOST_PAIRS], *y[MOST_PAIRS];
+    T all_lower, all_upper;  // for a side that has no array
+    T trial_step, padding;
 };
 
 template <typename T, typename R>
@@ -90,25 +92,63 @@ __device__ __forceinline__ void merge_block(const A (&own)[COUNT], int maxima, D
 __device__ __forceinline__ float along(float x, float step, float d) { return fmaf(step, d, x); }
 __device__ __forceinline__ double along(double x, double step, double d) { return fma(step, d, x); }
 
+// The bounds of one variable.
+template <typename T>
+struct Interval {
+    T low, high;
+    template <typename R>
+    __device__ Interval(const Vectors<T, R>& v, long long i)
+        : low(v.lower ? v.lower[i] : v.all_lower), high(v.upper ? v.upper[i] : v.all_upper) {}
+    __device__ T clip(T x) const { return x < low ? low : x > high ? high : x; }
+    __device__ bool holds(T x, T g) const { return (x <= low && g >= 0) || (x >= high && g <= 0); }
+    __device__ T room(T x, bool upward) const { return upward ? high - x : x - low; }
+};
+
+// One variable at the trial point, in the caller's units. y is g - before.
+template <typename T>
+struct Landing {
+    T raw, raw_old, d, w, g, before, chord;
+    T point = 0, projected, reach = 0;
+    bool held = false, stopped = false;
+
+    template <typename R>
+    __device__ __forceinline__ Landing(const Vectors<T, R>& v, long long i, int flags, bool bounded)
+        : raw(v.gradient[i]), raw_old(v.old_gradient[i]), d(v.direction[i]),
+          w(flags & SCALED ? v.scale[i] : T(1)), g(raw), before(raw_old), chord(d),
+          projected(magnitude(raw)) {
+        if (!bounded) return;
+        const Interval<T> box(v, i);
+        const T x = v.x[i], aim = along(x, v.trial_step, w * d);
+        point = box.clip(aim), held = box.holds(point, raw), stopped = point != aim;
+        if (stopped) chord = (point - x) / (v.trial_step * w);
+        g = held ? T(0) : raw;
+        if (flags & PRECONDITIONED) before = box.holds(x, raw_old) ? T(0) : raw_old;
+        else if (held || chord == 0) before = g;
+        const T room = box.room(point, raw < 0);
+        projected = (room < projected ? room : projected) + 0 * raw;  // an inf must show
+        if (d != 0) reach = magnitude(v.trial_step * (w * d) / box.room(x, d > 0));
+    }
+};
+
 template <typename T, typename R>
 __global__ void __launch_bounds__(THREADS)
 trial(long long n, int flags, T step, T* __restrict__ point, const Vectors<T, R> v) {
     const Share share(n, blockIdx.x, gridDim.x);
     for (long long i = share.first; i < n; i += share.stride) {
         const T w = flags & SCALED ? v.scale[i] : T(1);
-        point[i] = along(v.x[i], step, w * v.direction[i]);
+        point[i] = Interval<T>(v, i).clip(along(v.x[i], step, w * v.direction[i]));
     }
 }
 
 // One thread's share of the scalars, with every gradient times `unit`. KIND is one flag or none.
-template <int KIND, typename A, typename T, typename R>
+template <int KIND, bool IN_BOX, typename A, typename T, typename R>
 __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int flags, A unit,
                                             const Vectors<T, R>& v) {
 #pragma unroll 2
     for (long long i = share.first; i < share.n; i += share.stride) {
-        const A raw = unit * v.gradient[i], raw_old = unit * v.old_gradient[i], d = v.direction[i];
-        const A w = flags & SCALED ? v.scale[i] : T(1);
-        const A g = w * raw, y = w * (raw - raw_old);
+        const Landing<T> at(v, i, flags, IN_BOX);
+        const A w = at.w, d = at.chord, old = w * (unit * at.raw_old);
+        const A g = w * (unit * at.g), y = w * (unit * at.g - unit * at.before);
         A mg = g, my = y, spread = d;
         if (KIND == DIAGONAL) {
             const R diagonal = v.diagonal[i], shadow = v.shadow[i];
@@ -117,21 +157,28 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         }
         if (KIND == PRECONDITIONED) mg = unit * v.mg[i], my = mg - unit * v.old_mg[i];
         if (KIND == WITH_D) own[DP] += d * v.s[0][i], own[DQ] += d * v.y[0][i];
-        own[GMAX] = larger(own[GMAX], magnitude(raw));
+        own[GMAX] = larger(own[GMAX], unit * at.projected);
         own[SCALED_GMAX] = larger(own[SCALED_GMAX], magnitude(g));
-        own[SLOPE] += w * raw_old * d, own[SQUARES] += g * g;
+        own[SLOPE] += old * at.d, own[SQUARES] += g * g;
+        if (IN_BOX) {
+            own[REACH] = larger(own[REACH], A(at.reach)), own[CHORD_SLOPE] += old * d;
+            own[PATH_SLOPE] += w * (unit * at.raw) * (at.stopped ? A(0) : d);
+        }
         own[GG] += g * mg, own[GY] += y * mg, own[GD] += g * d;
         own[YY] += y * my, own[YD] += y * d, own[DD] += d * spread;
     }
+    if (!IN_BOX) own[CHORD_SLOPE] = own[SLOPE], own[PATH_SLOPE] = own[GD];
 }
 
-template <typename A, typename T, typename R>
+template <bool IN_BOX = true, typename A, typename T, typename R>
 __device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share share, int flags,
                                                     A unit, const Vectors<T, R>& v) {
-    if (flags & DIAGONAL) add_scalars<DIAGONAL>(own, share, flags, unit, v);
-    else if (flags & PRECONDITIONED) add_scalars<PRECONDITIONED>(own, share, flags, unit, v);
-    else if (flags & WITH_D) add_scalars<WITH_D>(own, share, flags, unit, v);
-    else add_scalars<0>(own, share, flags, unit, v);
+    if constexpr (IN_BOX)
+        if (!(flags & BOUNDED)) return add_scalars_of_kind<false>(own, share, flags, unit, v);
+    if (flags & DIAGONAL) add_scalars<DIAGONAL, IN_BOX>(own, share, flags, unit, v);
+    else if (flags & PRECONDITIONED) add_scalars<PRECONDITIONED, IN_BOX>(own, share, flags, unit, v);
+    else if (flags & WITH_D) add_scalars<WITH_D, IN_BOX>(own, share, flags, unit, v);
+    else add_scalars<0, IN_BOX>(own, share, flags, unit, v);
 }
 
 // Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
@@ -139,7 +186,7 @@ template <typename T>
 __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
     T size = 0;
 #pragma unroll
-    for (int field = 0; field < SCALARS; ++field) size += magnitude(own[field]);
+    for (int field = F; field < SCALARS; ++field) size += magnitude(own[field]);
     return size < T(1e37) && own[SQUARES] > T(1e-20) && own[GG] > T(1e-20) && own[DD] > T(1e-30);
 }
 
@@ -159,16 +206,17 @@ __device__ __forceinline__ void measure_scalars(Share share, int flags, T unit, 
 }
 
 // The products of COUNT pairs from slot `first` on, or of as many as there are.
-template <int COUNT, typename T, typename R>
+template <int COUNT, bool IN_BOX, typename T, typename R>
 __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, int first, int pairs,
                                               double* partials, int blocks, const Vectors<T, R>& v) {
     if constexpr (COUNT > 1)
         if (first + COUNT > pairs)
-            return measure_pairs<COUNT - 1>(share, flags, unit, first, pairs, partials, blocks, v);
+            return measure_pairs<COUNT - 1, IN_BOX>(share, flags, unit, first, pairs, partials,
+                                                    blocks, v);
     R own[4 * COUNT] = {};
     for (long long i = share.first; i < share.n; i += share.stride) {
-        const T raw = v.gradient[i], w = flags & SCALED ? unit * v.scale[i] : unit;
-        const R g = w * raw, y = w * (raw - v.old_gradient[i]);
+        const Landing<T> at(v, i, flags, IN_BOX);
+        const R g = unit * at.w * at.g, y = unit * at.w * (at.g - at.before);
         const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
         const R dg = diagonal * g, dy = diagonal * y;
 #pragma unroll
@@ -187,14 +235,18 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
 // several neighbouring CUDA blocks, so that they find the gradient in cache: one for the scalars,
 // and one for each tile of pairs.
 template <typename T, typename R>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 2)
 measure(long long n, int flags, int pairs, int blocks, T unit, double* __restrict__ partials,
         const Vectors<T, R> v) {
     const int parts = gridDim.x / blocks, part = blockIdx.x % parts, block = blockIdx.x / parts;
     const Share share(n, block, blocks);
     if (part == 0) return measure_scalars(share, flags, unit, partials + block, blocks, v);
     const int first = (part - 1) * PAIRS_PER_TILE;
-    measure_pairs<PAIRS_PER_TILE>(share, flags, unit, first, pairs, partials + block, blocks, v);
+    partials += block;
+    if (flags & BOUNDED)
+        measure_pairs<PAIRS_PER_TILE, true>(share, flags, unit, first, pairs, partials, blocks, v);
+    else
+        measure_pairs<PAIRS_PER_TILE, false>(share, flags, unit, first, pairs, partials, blocks, v);
 }
 
 // As `measure`, for every y_i.D y_j.
@@ -240,18 +292,20 @@ total(int blocks, int maxima, int has_f, double* __restrict__ numbers,
 
 // `slot` is that of the pair to keep, or -1.
 template <typename T, typename R>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 2)
 advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, const Vectors<T, R> v,
         const Coefficients<T, R> c) {
     const Share share(n, blockIdx.x, gridDim.x);
     for (long long i = share.first; i < n; i += share.stride) {
         // All loads come first, so that they are in flight together.
-        const T here = v.x[i], d = v.direction[i], raw = v.gradient[i];
-        const T change = raw - v.old_gradient[i], w = flags & SCALED ? v.scale[i] : T(1);
+        const Interval<T> box(v, i);
+        const T here = v.x[i];
         const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
         const R shadow = flags & UPDATE_SHADOW ? v.shadow[i] : R(1);
-        const T g = flags & PRECONDITIONED ? v.mg[i] : w * raw;
-        const T y = flags & PRECONDITIONED ? g - v.old_mg[i] : w * change;
+        const Landing<T> at(v, i, flags, flags & BOUNDED);
+        const T w = at.w, d = at.chord, stride = w * at.d;
+        const T g = flags & PRECONDITIONED ? v.mg[i] : w * at.g;
+        const T y = flags & PRECONDITIONED ? g - v.old_mg[i] : w * (at.g - at.before);
         R of_s = 0, of_y = 0;
 #pragma unroll 4
         for (int k = 0; k < pairs; ++k)
@@ -264,12 +318,13 @@ advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, cons
             const R shrink = kept_y * kept_y * shadow - s * s / shadow + 1;
             if (flags & UPDATE_SHADOW) v.shadow[i] = shadow / larger(shrink, R(1 / MOST_GROWTH));
         }
-        if (flags & SET_ANCHOR) v.anchor[i] = along(here, c.anchor_step, w * d);
+        if (flags & SET_ANCHOR) v.anchor[i] = box.clip(along(here, c.anchor_step, stride));
         if (flags & PRECONDITIONED) v.old_mg[i] = c.slide != 0 ? g + c.slide * y : g;
-        const T moved = along(here, c.step, w * d);
+        const T moved = box.clip(along(here, c.step, stride));
+        if (flags & BOUNDED && (at.held || box.holds(moved, -turned))) turned = 0;
         v.x[i] = moved;
-        v.old_gradient[i] = c.slide != 0 ? raw + c.slide * change : raw;
+        v.old_gradient[i] = c.slide != 0 ? at.raw + c.slide * (at.raw - at.raw_old) : at.raw;
         v.direction[i] = turned;
-        point[i] = along(moved, c.next_step, w * turned);
+        point[i] = box.clip(along(moved, c.next_step, w * turned));
     }
 }

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.pairs import Pairs
 from scalcg_xp._vectors.protocol import Move, Probe, Reading, Table
 
@@ -31,6 +32,8 @@ class Vectors:
     diagonal: Array | None = None  # it and its shadow have the dtype of the pairs
     shadow: Array | None = None
     mg: Array | None = None  # the preconditioner times g
+    box: Box | None = None  # in the caller's units
+    trial_step: float = 0.0
     trial_g: Array = None
     trial_mg: Array = None
 
@@ -42,7 +45,7 @@ class Kernels(Protocol):
         """Where the next trial point will go: memory that nobody else holds."""
 
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
-        """x + step d."""
+        """x + step d, clipped to the box."""
 
     def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
         """The reading for an evaluation, brought to the host in one transfer with f."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
+from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.pairs import Pairs
 from scalcg_xp._vectors.protocol import Keep, Move, Probe, Reading, Table
@@ -38,6 +39,7 @@ class LocalLayer:
         allowance: Allowance,
         scale: Array | None = None,
         precond: Callable[[Array], Array] | None = None,
+        box: Box | None = None,
     ) -> None:
         """`start` holds x, any other of the `Vectors`, and pairs s0, y0, ... All are copied."""
         self._objective, self._precond = objective, precond
@@ -55,7 +57,9 @@ class LocalLayer:
             if slot == pairs.slots:
                 pairs.grow()
             pairs.put(slot, slice(None), *(bridge.inward(start[f"{k}{slot}"]) for k in "sy"))
-        self._v = Vectors(pairs=pairs, **own)
+        if box:
+            box = Box(*(s if isinstance(s, float) else copied(xp, bridge.inward(s)) for s in box))
+        self._v = Vectors(pairs=pairs, box=box, **own)
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
         self._just_grown = False
@@ -64,6 +68,15 @@ class LocalLayer:
     @property
     def is_preconditioned(self) -> bool:
         return self._v.mg is not None
+
+    def confine(self) -> bool:
+        """Clip x and the anchor to the box. Returns whether either was outside."""
+        v, xp, outside = self._v, self._kernels.xp, False
+        for name in ("x", "anchor"):
+            if v.box and (point := getattr(v, name)) is not None:
+                setattr(v, name, inside := v.box.clip(xp, point))
+                outside |= bool(xp.any(inside != point))
+        return outside
 
     def evaluate(self, probe: Probe) -> Reading:
         may_give_back, self._just_grown = self._just_grown and self._negotiable, False
@@ -81,7 +94,7 @@ class LocalLayer:
 
     def _evaluate(self, probe: Probe) -> Reading:
         v, inward = self._v, self._bridge.inward
-        v.trial_g = v.trial_mg = None
+        v.trial_g, v.trial_mg, v.trial_step = None, None, probe.step
         f, gradient = self._objective(self._take_point(probe.step))
         v.trial_g = inward(gradient)
         if not isinstance(f, float):
@@ -90,15 +103,18 @@ class LocalLayer:
             # It is user code, and so may write to the objective's buffers.
             v.trial_g = copied(self._kernels.xp, v.trial_g)
             if v.mg is None:  # the run was resumed from one without
-                v.mg = copied(self._kernels.xp, self._preconditioned(v.g))
-            v.trial_mg = self._preconditioned(v.trial_g)
+                v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
+            v.trial_mg = self._preconditioned(v.trial_g, probe.step)
         return self._kernels.measure(v, f, probe)
 
-    def _preconditioned(self, g: Array) -> Array:
-        """A trial outside the domain is no fault of the preconditioner, so it gets no NaN."""
+    def _preconditioned(self, g: Array, step: float) -> Array:
         assert self._precond
-        xp, bridge = self._kernels.xp, self._bridge
-        return bridge.inward(self._precond(bridge.outward(xp.where(xp.isfinite(g), g, 0.0))))
+        v, kernels, bridge = self._v, self._kernels, self._bridge
+        # A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
+        usable = kernels.xp.isfinite(g)
+        if v.box:
+            usable &= ~v.box.holds(kernels.trial(v, step, kernels.room(v.x)), g)
+        return bridge.inward(self._precond(bridge.outward(kernels.xp.where(usable, g, 0.0))))
 
     def advance(self, move: Move) -> int | None:
         v = self._v

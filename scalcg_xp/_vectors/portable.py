@@ -3,11 +3,13 @@
 import math
 import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
 from scalcg_xp._arrays import Array, Namespace, copied, keep_heap_for_blocks, on_host, to_host
+from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import MOST_GROWTH, Vectors, in_range, unit_for
 from scalcg_xp._vectors.pairs import Slab
 from scalcg_xp._vectors.protocol import (
@@ -27,6 +29,17 @@ _TORCH_BLOCK = 1 << 17
 _WHOLE = slice(None)
 
 _SQUARES_UNDERFLOW_BELOW = 1e-12
+
+
+class _Landing(NamedTuple):
+    """A trial in a box."""
+
+    point: Array
+    stopped: Array  # by a bound
+    chord: Array
+    held: Array
+    g: Array
+    y: Array
 
 
 class PortableKernels:
@@ -62,15 +75,34 @@ class PortableKernels:
     @np.errstate(all="ignore")
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         for block in self._blocks:
-            point = _put(point, block, _along(v, block, step))
+            point = _put(point, block, self._on_path(v, block, step))
         return point
+
+    def _on_path(self, v: Vectors, block: slice, step: float) -> Array:
+        point = _along(v, block, step)
+        return v.box.cut(block).clip(self.xp, point) if v.box else point
+
+    def _land(self, v: Vectors, block: slice, box: Box) -> _Landing:
+        xp, x, d, old, g = self.xp, *(_cut(a, block) for a in (v.x, v.d, v.g, v.trial_g))
+        aim = _along(v, block, v.trial_step)
+        point = box.clip(xp, aim)
+        stopped, held = point != aim, box.holds(point, g)
+        stride = v.trial_step if v.scale is None else v.trial_step * _cut(v.scale, block)
+        chord, free = xp.where(stopped, (point - x) / stride, d), xp.where(held, 0.0, g)
+        if v.mg is None:
+            y = xp.where(held | (chord == 0), 0.0, g - old)
+        else:
+            y = free - xp.where(box.holds(x, old), 0.0, old)
+        return _Landing(point, stopped, chord, held, free, y)
 
     @np.errstate(all="ignore")
     def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
         if self._empty:
             return Reading.of(np.zeros(SCALARS + 4 * probe.pairs))._replace(f=float(f))
         r = self._measure(v, f, probe, normalize=False)
-        if math.isnan(r.squares):  # some libraries' max loses a NaN
+        if math.isnan(r.squares) or (
+            v.box and math.isnan(r.path_slope)
+        ):  # some libraries' max loses a NaN
             return r._replace(gmax=math.nan, scaled_gmax=math.nan)
         if self._single and 0 < r.scaled_gmax < math.inf:
             overflowed = not math.isfinite(sum(r[MAXIMA + 1 : SCALARS]))
@@ -84,20 +116,25 @@ class PortableKernels:
         f, table = self._fetch(
             f, [self._measure_block(v, block, probe, unit, normalize) for block in self._blocks]
         )
-        end = table.shape[1] - 4 * probe.pairs
+        end, maxima = table.shape[1] - 4 * probe.pairs, MAXIMA - (v.box is None)
         if normalize:
-            products = table[:, MAXIMA:end].reshape(len(table), -1, 3).prod(axis=2)
-            table = np.hstack([table[:, :MAXIMA], products, table[:, end:]])
-            end = MAXIMA + products.shape[1]
+            products = table[:, maxima:end].reshape(len(table), -1, 3).prod(axis=2)
+            table = np.hstack([table[:, :maxima], products, table[:, end:]])
+            end = maxima + products.shape[1]
         row = table[0]
         if len(table) > 1:
-            row = np.append(table[:, :MAXIMA].max(axis=0), table[:, MAXIMA:].sum(axis=0))
-        gmax, scaled_gmax, *sums = row[:end].tolist()
+            row = np.append(table[:, :maxima].max(axis=0), table[:, maxima:].sum(axis=0))
+        numbers = row[:end].tolist()
+        # Fill in what this run had no need to take.
+        gmax, scaled_gmax, reach = numbers[:MAXIMA] if v.box else (*numbers[:maxima], 0.0)
+        sums = numbers[maxima : -2 if v.box else None]
+        slopes = numbers[-2:] if v.box else (sums[0], sums[3])
         if v.diagonal is None and v.mg is None:
             sums[7:7] = [sums[1], 0.0, 0.0]  # without a metric, `squares` is gg
-        sums += [0.0] * (SCALARS - MAXIMA - 1 - len(sums))
+        sums += [0.0] * (SCALARS - MAXIMA - 3 - len(sums))
         pairs = row[end:].reshape(4, -1) if probe.pairs else NO_PAIRS
-        return Reading._make([gmax, scaled_gmax, f, *sums, pairs if unit == 1 else pairs / unit])
+        pairs = pairs if unit == 1 else pairs / unit
+        return Reading._make([gmax, scaled_gmax, reach, f, *sums, *slopes, pairs])
 
     def _measure_block(
         self, v: Vectors, block: slice, probe: Probe, unit: float, normalize: bool
@@ -107,12 +144,22 @@ class PortableKernels:
         old, g, d = v.g, v.trial_g, v.d
         if block is not _WHOLE:
             old, g, d = old[block], g[block], d[block]
-        gmax = scaled_gmax = largest(g)
-        y = g - old
-        if v.scale is not None:
-            scale = _cut(v.scale, block)
+        scale = None if v.scale is None else _cut(v.scale, block)
+        line, in_box = d, []
+        if v.box:
+            box, x = v.box.cut(block), _cut(v.x, block)
+            at = self._land(v, block, box)
+            room = box.room(xp, x, d > 0)
+            shares = xp.where(d == 0, 0.0, _stride(v, block, v.trial_step) / room)
+            maxima = [xp.max(box.projected(xp, at.point, g)), None, largest(shares)]
+            in_box = [(g if scale is None else scale * g, xp.where(at.stopped, 0.0, d))]
+            g, y, d = at.g, at.y, at.chord
+        else:
+            maxima, y = [largest(g)] * 2, g - old
+        if scale is not None:
             old, g, y = scale * old, scale * g, scale * y
-            scaled_gmax = largest(g)
+        if v.box or scale is not None:
+            maxima[1] = largest(g)
         mg, my, spread, more = g, y, d, []
         if v.diagonal is not None:
             diagonal, shadow = _cut(v.diagonal, block), _cut(v.shadow, block)
@@ -125,12 +172,14 @@ class PortableKernels:
             my, more = mg - _cut(v.mg, block), [(g, g)]
         elif probe.with_d:
             more = [(d, _cut(kept, block)) for kept in v.pairs.pair(0)]
-        factors = [(old, d), (g, mg), (y, mg), (g, d), (y, my), (y, d), (d, spread), *more]
+        factors = [(old, line), (g, mg), (y, mg), (g, d), (y, my), (y, d), (d, spread), *more]
+        if in_box:
+            factors += [(old, d), *in_box]
         if normalize:
             sums = [part for a, b in factors for part in self._product_in_parts(a, b)]
         else:
             sums = [dot(a, b) for a, b in factors]
-        head = [gmax, scaled_gmax, *sums]
+        head = maxima + sums
         numbers = [np.array(head) if self._on_numpy else xp.stack(head)]
         if probe.pairs:
             columns = [g, y, mg, my] if v.diagonal is not None else [g, y]
@@ -172,15 +221,22 @@ class PortableKernels:
             weights = self.xp.asarray(weights, dtype=v.pairs.dtype, device=self._device)
         for block in self._blocks:
             if move.anchor_step is not None:
-                v.anchor = _put(v.anchor, block, _along(v, block, move.anchor_step))
-            v.x = _add(v.x, block, _stride(v, block, move.step))
+                v.anchor = _put(v.anchor, block, self._on_path(v, block, move.anchor_step))
             self._turn(v, block, move, weights, size)
-            point = _put(point, block, _along(v, block, move.next_step))
+            point = _put(point, block, self._on_path(v, block, move.next_step))
         return point
 
     def _turn(self, v: Vectors, block: slice, move: Move, weights: Array, size: float) -> None:
-        g = _cut(v.trial_g, block)
+        g, d = _cut(v.trial_g, block), _cut(v.d, block)
+        box = v.box and v.box.cut(block)
+        at = box and self._land(v, block, box)
         v.g, y = self._follow(v.g, g, block, move.slide)
+        if at:
+            g, y, d = at.g, at.y, at.chord
+            x = self._on_path(v, block, move.step) if move.slide else at.point
+            v.x = _put(v.x, block, x)
+        else:
+            v.x = _add(v.x, block, _stride(v, block, move.step))
         if v.mg is not None:
             g = _cut(v.trial_mg, block)
             v.mg, y = self._follow(v.mg, g, block, move.slide)
@@ -198,10 +254,12 @@ class PortableKernels:
             turned *= _cut(v.diagonal, block)
         if slabs:
             turned += self._combined(v, slabs, weights, 0, size)
-        d = _cut(v.d, block)
         if move.keep:
             self._keep(v, block, move.keep, d, y)
-        if of_d:
+        if box and at:
+            turned = turned + of_d * d if of_d else turned
+            v.d = _put(v.d, block, self.xp.where(at.held | box.holds(x, -turned), 0.0, turned))
+        elif of_d:
             d *= of_d
             d += turned
             v.d = d if block is _WHOLE else v.d

@@ -6,6 +6,10 @@ gradient at x. With `x_scale`, all of these belong to the scaled variables.
 
 M is the metric: the identity, the learned diagonal D, or the caller's preconditioner. It stands
 inside every product of two gradients, and the inverse of D inside that of d with itself.
+
+With bounds (see box.py), g is zero where a variable is held, y also where it did not move, and d
+stands for the chord, except in `origin_slope`. A preconditioner gives My only as a difference, so
+with one, y is the change in that g.
 """
 
 import math
@@ -34,8 +38,9 @@ class Probe(NamedTuple):
 class Reading(NamedTuple):
     """One evaluation: maxima, then sums. Two letters name an inner product."""
 
-    gmax: float  # max|g| as the objective returned it
+    gmax: float  # max|g| in the caller's units; with bounds, of the projected gradient
     scaled_gmax: float
+    reach: float  # the largest share of its way to a bound that step d takes any variable
     f: float
     origin_slope: float  # the gradient at x, times d
     gg: float
@@ -49,6 +54,8 @@ class Reading(NamedTuple):
     shadow_dd: float
     dp: float  # d with the s and y of slot 0
     dq: float
+    chord_slope: float  # the gradient at x, times the chord
+    path_slope: float  # that of f along the path, at the trial
     pairs: Table  # four rows: s_i.g, s_i.y, y_i.Mg and y_i.My
 
     @classmethod
@@ -65,7 +72,7 @@ class Reading(NamedTuple):
         return math.isfinite(self.f) and math.isfinite(self.gmax)
 
 
-MAXIMA = 2
+MAXIMA = 3
 """How many of a reading's leading fields are maxima."""
 
 SCALARS = len(Reading._fields) - 1

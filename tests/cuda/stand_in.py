@@ -158,7 +158,10 @@ def _operation(name, function, owner=""):
         is_array = isinstance(result, (np.ndarray, np.generic))
         result = np.asarray(result) if is_array else result
         fresh = is_array and not any(np.may_share_memory(result, data) for data in inputs)
-        writes = name.startswith("__i") or name in ("__setitem__", "fill")
+        writes = (name.startswith("__i") and name != "__invert__") or name in (
+            "__setitem__",
+            "fill",
+        )
         if writes or (fresh and not name.startswith("empty") and name != "__getitem__"):
             gpu.events.append(("launch", name))
         if fresh:
@@ -173,13 +176,17 @@ def _operation(name, function, owner=""):
     return _recorded(owner + name)(operation)
 
 
-for _name in "add sub mul truediv pow matmul and".split():  # noqa: SIM905
+for _name in "add sub mul truediv pow matmul and or".split():  # noqa: SIM905
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method)))
 for _method in (
     "__abs__",
     "__neg__",
     "__lt__",
+    "__le__",
+    "__ge__",
+    "__ne__",
+    "__invert__",
     "__eq__",
     "__gt__",
     "__setitem__",

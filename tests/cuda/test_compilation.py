@@ -35,7 +35,7 @@ def test_every_instantiation_compiles_without_spills(architecture, types):
 
 
 def test_a_spill_would_show():
-    cramped = fused_cuda.source().replace("bounds__(THREADS)", "bounds__(THREADS, 8)")
+    cramped = fused_cuda.source().replace("bounds__(THREADS, 2)", "bounds__(THREADS, 8)")
     assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped)[1]))
 
 

@@ -56,7 +56,7 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
         # The diagonal and its shadow are filled once, and then clipped and copied at a renewal.
         assert len([name for name in launches if name != "ones"]) == (7 if renews else 3)
         first, *more = of_kind("download", events)
-        assert first <= 120 + 32 * result.npairs
+        assert first <= 144 + 32 * result.npairs
         assert len(more) == renews
         assert not of_kind("upload", events)
     assert renewals == ((result.nrestart - 1) // 10 if method == "scalcg+" else 0)
@@ -65,6 +65,19 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
 def _host_minimum(name, n):
     problem = problems.get(name, n)
     return minimize(problem, problem.x0, jac=True, gtol=1e-9).fun
+
+
+@pytest.mark.parametrize("kernels", ["fused", "portable"])
+@pytest.mark.parametrize("name", problems.names("bounded"))
+def test_bounds_add_no_launch_or_transfer(gpu, name, kernels):
+    problem, host = (problems.get(name, 100, xp=xp) for xp in ("cupy", "numpy"))
+    result, stretches = events_between_evaluations(
+        gpu, problem, bounds=problem.bounds, memory=0, kernels=kernels
+    )
+    assert result.fun == pytest.approx(minimize(host, host.x0, jac=True, bounds=host.bounds).fun)
+    for events in stretches:
+        assert len(of_kind("download", events)) == 1
+        assert kernels == "portable" or len(of_kind("launch", events)) == 3
 
 
 def test_the_portable_path_makes_one_small_transfer_per_evaluation(gpu):

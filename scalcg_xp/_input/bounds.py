@@ -1,0 +1,124 @@
+"""From every form of `bounds=` to a box around the flat variables."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from scalcg_xp._arrays import Array, detached, dtype_name, is_array, to_host
+from scalcg_xp._bounds import Bounds
+from scalcg_xp._input.variables import Variables, as_array
+from scalcg_xp._vectors import Box
+
+_FORMS = "one (lower, upper) pair for each variable, as in SciPy, or Bounds(lower, upper)"
+
+
+@np.errstate(all="ignore")
+def box_for(bounds: Any, variables: Variables) -> Box | None:
+    """None if nothing is bounded."""
+    if bounds is None or (isinstance(bounds, (tuple, list)) and not bounds):
+        return None
+    if variables.is_complex:
+        raise TypeError(
+            "Complex variables have no order, so x0[0] and the rest cannot take bounds. Make the "
+            "real and imaginary parts separate real variables."
+        )
+    if isinstance(bounds, Bounds):
+        sides = bounds.lower, bounds.upper
+    else:
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _columns(bounds, variables.n)
+        sides = _shaped(sides[0], variables), _shaped(sides[1], variables)
+    lower = _side(sides[0], "lower", -math.inf, variables)
+    upper = _side(sides[1], "upper", math.inf, variables)
+    if variables.n == 0:
+        return None
+    _check(lower, upper, variables)
+    box = Box(*(_number_if_constant(side, variables) for side in _inward(lower, upper, variables)))
+    return None if all(isinstance(side, float) and math.isinf(side) for side in box) else box
+
+
+def _columns(pairs: Any, n: int) -> tuple[Array, Array]:
+    if not (is_array(pairs) and pairs.ndim == 2 and dtype_name(pairs.dtype) != "object"):
+        if not isinstance(pairs, Iterable) or isinstance(pairs, (str, dict)):
+            raise TypeError(f"bounds must be {_FORMS}, not {pairs!r:.60}.")
+        pairs = np.array([_pair(k, pair) for k, pair in enumerate(pairs)]).reshape(-1, 2)
+    if pairs.shape[0] not in (1, n) or pairs.shape[1] != 2:
+        raise ValueError(
+            f"bounds has shape {tuple(pairs.shape)}, but x0 has {n} variables, so entry "
+            f"{min(pairs.shape[0], n) if pairs.shape[1] == 2 else 0} does not fit. Pass {_FORMS}."
+        )
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _pair(k: int, pair: Any) -> tuple[float, float]:
+    def number(value: Any, missing: float) -> float:
+        return missing if value is None else float(value.item() if is_array(value) else value)
+
+    try:
+        lower, upper = pair
+        return number(lower, -math.inf), number(upper, math.inf)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"bounds[{k}] is {pair!r:.60}, which is not a pair of numbers. Pass {_FORMS}."
+        ) from error
+
+
+def _shaped(side: Any, variables: Variables) -> Array:
+    """SciPy's forms list the variables in one row, whatever the shape of x."""
+    if not is_array(side) or side.dtype == object:  # SciPy's Bounds lets None through
+        return side
+    if tuple(side.shape) == (variables.n,):
+        return compat.array_namespace(side).reshape(side, variables.shape)
+    return side
+
+
+def _side(value: Any, name: str, missing: float, variables: Variables) -> Array:
+    """A flat array on the device: of one element, or of n. It is float64 if that can be."""
+    if isinstance(value, (list, tuple, np.ndarray)) and np.asarray(value).dtype == object:
+        value = np.where(np.equal(np.asarray(value), np.array(None)), missing, value).tolist()
+    side = detached(as_array(missing if value is None else value, f"The {name} bound"))
+    if "complex" in dtype_name(side.dtype):
+        raise TypeError(f"The {name} bound must be real, not {dtype_name(side.dtype)}.")
+    xp, shape = variables.xp, tuple(side.shape)
+    side = variables.widest(side)
+    if math.prod(shape) == 1:
+        return xp.reshape(side, (1,))
+    try:
+        return xp.reshape(xp.broadcast_to(side, variables.shape), (-1,))
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"The {name} bound has shape {shape}, which does not broadcast to the shape of x0, "
+            f"{variables.shape}."
+        ) from error
+
+
+def _check(lower: Array, upper: Array, variables: Variables) -> None:
+    xp = variables.xp
+    sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+    if xp.all(sound):
+        return
+    k = int(np.argmin(to_host(sound)))
+    low, high = (float(side[min(k, side.shape[0] - 1)]) for side in (lower, upper))
+    index = ", ".join(map(str, np.unravel_index(k, variables.shape or (1,))))
+    remedy = "Write None or inf for no bound" if math.isnan(low * 0 + high * 0) else "Swap them"
+    raise ValueError(
+        f"The bounds of x[{index}] are ({low}, {high}), and no number lies between them. {remedy}."
+    )
+
+
+def _inward(lower: Array, upper: Array, variables: Variables) -> tuple[Array, Array]:
+    """In x's precision, without letting in a point outside, unless no point is inside."""
+    xp, low, high = variables.xp, variables.real(lower), variables.real(upper)
+    if low.dtype == lower.dtype:
+        return low, high
+    above = xp.where(variables.widest(low) < lower, xp.nextafter(low, low + math.inf), low)
+    below = xp.where(variables.widest(high) > upper, xp.nextafter(high, high - math.inf), high)
+    if xp.all(above <= below):
+        return above, below
+    return xp.where(above <= below, above, low), xp.where(above <= below, below, low)
+
+
+def _number_if_constant(side: Array, variables: Variables) -> Array:
+    return float(side[0]) if variables.xp.all(side == side[0]) else side

@@ -1,0 +1,35 @@
+"""Bounds on the variables, and what they do to a trial, in Array API calls.
+
+A variable is *held* if it is at a bound with its gradient pointing outward. Trials lie on the
+path clip(x + step d). The straight line from x to a trial is its *chord*, which takes d's place.
+"""
+
+from typing import NamedTuple
+
+from scalcg_xp._arrays import Array, Namespace, clipped
+
+
+class Box(NamedTuple):
+    """A side is a float, perhaps infinite, or a flat array. Both hold exactly in x's dtype."""
+
+    lower: Array
+    upper: Array
+
+    def cut(self, block: slice) -> "Box":
+        return Box(*(side if isinstance(side, float) else side[block] for side in self))
+
+    def clip(self, xp: Namespace, x: Array) -> Array:
+        lower, upper = self
+        if isinstance(lower, float) == isinstance(upper, float):
+            return clipped(xp, x, lower, upper)
+        return clipped(xp, clipped(xp, x, lower, None), None, upper)
+
+    def holds(self, x: Array, gradient: Array) -> Array:
+        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def room(self, xp: Namespace, x: Array, upward: Array) -> Array:
+        return xp.where(upward, self.upper - x, x - self.lower)
+
+    def projected(self, xp: Namespace, x: Array, gradient: Array) -> Array:
+        """|x - clip(x - gradient)| without the cancellation; NaN for an infinite gradient."""
+        return xp.minimum(abs(gradient), self.room(xp, x, gradient < 0)) + 0 * gradient
