@@ -42,6 +42,11 @@ def test_poisson_preconditioner(tmp_path):
     assert preconditioned < plain / 5
 
 
+def test_deconvolution(tmp_path):
+    free, nonnegative = numbers_from("deconvolution", r"error (\d\.\d+)", tmp_path)
+    assert nonnegative < free / 2
+
+
 def test_resuming():
     assert "same x as in one go: True" in run_python(ROOT / "examples" / "resuming.py").stdout
 
