@@ -7,20 +7,21 @@ perturbed starts. The built-in problems run to max|g| <= 1e-6.
 import argparse
 import math
 import statistics
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from gpu_bench import solvers
-from gpu_bench.applications import APPLICATIONS, Application, perturbed
+from gpu_bench.applications import APPLICATIONS, perturbed
+from gpu_bench.bounded_applications import BOUNDED_APPLICATIONS
 from gpu_bench.meter import Objective
 from gpu_bench.report import geometric_mean, print_machine, print_table
 from gpu_bench.rescaled import rescaled
-from gpu_bench.runs import attempt
+from gpu_bench.runs import attempt, projected_gmax
 from gpu_bench.solvers import Solver, ours
-from scalcg_xp import problems
+from scalcg_xp import Bounds, problems
 
 _GTOL, _REDUCTION, _BUDGET = 1e-6, 1e-5, 5000
 _REAL = "real applications"
@@ -40,6 +41,7 @@ class Case(NamedTuple):
     objective: Objective
     starts: list[Any]
     gtol: float
+    bounds: Bounds | None = None
 
 
 class Cost(NamedTuple):
@@ -55,17 +57,19 @@ Costs = Mapping[str, list[Cost]]
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ablation", action="store_true", help="undo scalcg+'s choices in turn")
+    parser.add_argument("--bounded", action="store_true", help="take the problems with bounds")
     parser.add_argument("--each", action="store_true", help="also print every built-in problem")
     parser.add_argument("--quick", action="store_true", help="a few small problems only")
 
 
 def run(arguments: argparse.Namespace) -> None:
     print_machine()
-    peers = (solvers.SCIPY_CG, solvers.CG_DESCENT)
+    peers = () if arguments.bounded else (solvers.SCIPY_CG, solvers.CG_DESCENT)
     chosen = _ABLATION if arguments.ablation else (ours(), ours("scalcg", method="scalcg"), *peers)
     contenders = [*solvers.available(*chosen), solvers.LBFGSB]
     results = {
-        group: costs_of(cases, contenders) for group, cases in _groups(arguments.quick).items()
+        group: costs_of(cases, contenders)
+        for group, cases in _groups(arguments.quick, arguments.bounded).items()
     }
     names = [solver.name for solver in contenders]
     for group, table in results.items():
@@ -102,7 +106,10 @@ def _shown(cost: Cost) -> str:
 
 def costs_of(cases: Mapping[str, Case], contenders: list[Solver]) -> Costs:
     def cost(solver: Solver, case: Case) -> Cost:
-        runs = [attempt(solver, case.objective, x0, case.gtol, _BUDGET) for x0 in case.starts]
+        runs = [
+            attempt(solver, case.objective, x0, case.gtol, _BUDGET, case.bounds)
+            for x0 in case.starts
+        ]
         each = [(r.nfev, r.seconds) if r.solved else (math.inf, math.inf) for r in runs]
         return Cost(*map(statistics.median, zip(*each, strict=True)))
 
@@ -112,27 +119,27 @@ def costs_of(cases: Mapping[str, Case], contenders: list[Solver]) -> Costs:
     }
 
 
-def real_case(application: Application) -> Case:
-    objective, x0 = application()
-    gtol = _REDUCTION * float(np.abs(objective(x0)[1]).max())
-    return Case(objective, [perturbed(x0, seed) for seed in range(3)], gtol)
+def _real_case(objective: Objective, x0: Any, box: tuple[Any, Any] | None = None) -> Case:
+    bounds = box and Bounds(*box)
+    starts = [np.clip(perturbed(x0, seed), *box or (-np.inf, np.inf)) for seed in range(3)]
+    return Case(
+        objective, starts, _REDUCTION * projected_gmax(x0, objective(x0)[1], bounds), bounds
+    )
 
 
-def _groups(quick: bool) -> dict[str, dict[str, Case]]:
-    grids, functions = problems.names("minpack2")[:4], problems.names("andrei")
-    real = {
-        name: real_case(APPLICATIONS[name]) for name in list(APPLICATIONS)[:: 7 if quick else 1]
-    }
-    if quick:
-        return {_REAL: real, "grids": _built_in(grids, [400])}
+def _groups(quick: bool, bounded: bool) -> dict[str, dict[str, Case]]:
+    builders: Mapping[str, Callable[[], Any]] = BOUNDED_APPLICATIONS if bounded else APPLICATIONS
+    applications = list(builders.items())
+    real = {name: _real_case(*build()) for name, build in applications[:: 7 if quick else 1]}
+    grids = problems.names("bounded") if bounded else problems.names("minpack2")[:4]
+    groups = {_REAL: real, "grids": _built_in(grids, [400] if quick else [10_000, 40_000])}
+    if quick or bounded:
+        return groups
+    functions = problems.names("andrei")
     other_units = {name: rescaled(name, 1500) for name in functions}
-    return {
-        _REAL: real,
-        "MINPACK-2 grids": _built_in(grids, [10_000, 40_000]),
-        "50 rescaled": {name: Case(f, [x0], _GTOL) for name, (f, x0) in other_units.items()},
-    }
+    return groups | {"50 rescaled": {k: Case(f, [x0], _GTOL) for k, (f, x0) in other_units.items()}}
 
 
 def _built_in(names: Iterable[str], sizes: list[int]) -> dict[str, Case]:
     chosen = [problems.get(name, n) for name in names for n in sizes]
-    return {f"{p.name} {p.n}": Case(p, [p.x0], _GTOL) for p in chosen}
+    return {f"{p.name} {p.n}": Case(p, [p.x0], _GTOL, p.bounds) for p in chosen}

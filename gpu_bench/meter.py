@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from scalcg_xp import Bounds
+
 Objective = Callable[[Any], tuple[Any, Any]]
 
 
@@ -21,11 +23,13 @@ class Meter:
         budget: float = math.inf,
         target: float = -math.inf,
         clock: Callable[[], float] = time.perf_counter,
+        bounds: Bounds | None = None,
     ) -> None:
         self._objective = objective
         self._budget = budget
         self._target = target
         self.clock = clock
+        self.bounds = bounds or getattr(objective, "bounds", None)
         self.calls = 0
         self.seconds = 0.0
         self.reached = False
@@ -46,6 +50,11 @@ class Meter:
             self.reached = True
             raise FinishedError
         return f, g
+
+
+def sides(bounds: Bounds) -> tuple[Any, Any]:
+    lower, upper = bounds.lower, bounds.upper
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def _wait_for(array: Any) -> None:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_bench.meter import Meter, Objective
+from gpu_bench.meter import Meter, Objective, sides
 from gpu_bench.solvers import Solver
+from scalcg_xp import Bounds
 
 
 class Outcome(NamedTuple):
@@ -20,7 +21,18 @@ class Outcome(NamedTuple):
     gmax: float  # NaN if it did
 
 
-def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: int) -> Outcome:
+def projected_gmax(x: Any, g: Any, bounds: Bounds | None) -> float:
+    return float(np.abs(x - np.clip(x - g, *sides(bounds)) if bounds else g).max())
+
+
+def attempt(
+    solver: Solver,
+    objective: Objective,
+    x0: Any,
+    gtol: float,
+    budget: int,
+    bounds: Bounds | None = None,
+) -> Outcome:
     """Solved means max|g| <= gtol at the returned x, whatever the solver says of itself."""
     nit, lowest = 0, math.inf
 
@@ -30,7 +42,7 @@ def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: 
         lowest = min(lowest, f)
         return f, g
 
-    meter = Meter(watched, budget)
+    meter = Meter(watched, budget, bounds=bounds)
 
     def tick() -> None:
         nonlocal nit
@@ -41,5 +53,5 @@ def attempt(solver: Solver, objective: Objective, x0: Any, gtol: float, budget: 
         x = solver.run(meter, x0, gtol, tick)
         seconds = time.perf_counter() - started
     f, g = (lowest, np.nan) if x is None else objective(x)
-    gmax = float(np.abs(g).max())
+    gmax = math.nan if x is None else projected_gmax(x, g, bounds)
     return Outcome(gmax <= gtol, nit, meter.calls, seconds, float(f), gmax)

@@ -1,7 +1,8 @@
 """Wall time to the same f on torsion, objective included.
 
 At large n, a test on max|g| stops solvers at quite different f. So each is stopped at its
-first evaluation within a relative gap of the exact minimum, which a sine transform gives.
+first evaluation within a relative gap of the exact minimum, which a sine transform gives. With
+bounds there is no formula, so a much longer run finds it first.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from gpu_bench.arrays import timed_problem
 from gpu_bench.meter import Meter, Objective
 from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
+from scalcg_xp import minimize
 
 _BUDGET = 20_000
 
@@ -26,6 +28,7 @@ _BUDGET = 20_000
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", choices=("numpy", "torch", "jax"), default="numpy")
     parser.add_argument("--n", type=size, default=10**6, help="rounded to a square")
+    parser.add_argument("--bounded", action="store_true", help="with MINPACK-2's bounds, on NumPy")
     parser.add_argument("--gap", type=float, default=1e-6, help="stop at f - f* <= gap |f*|")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the times")
 
@@ -39,16 +42,26 @@ def torsion_minimum(side: int) -> float:
     return float(-((5 / (side + 1) ** 2) ** 2) * modes.sum() / 2)
 
 
+def _bounded_minimum(problem: Any, x0: Any) -> float:
+    return minimize(problem, x0, jac=True, bounds=problem.bounds, gtol=1e-3 / x0.size).fun
+
+
 def run(arguments: argparse.Namespace) -> None:
     print_machine()
     side, backend = round(math.sqrt(arguments.n)), arguments.backend
-    objective, x0 = timed_problem("torsion", side**2, backend, "float64")
-    target = torsion_minimum(side) * (1 - arguments.gap)
+    if arguments.bounded and backend != "numpy":
+        raise ValueError("Only L-BFGS-B takes bounds, so --bounded needs --backend numpy.")
+    name = "bounded-torsion" if arguments.bounded else "torsion"
+    objective, x0 = timed_problem(name, side**2, backend, "float64")
+    minimum = _bounded_minimum(objective, x0) if arguments.bounded else torsion_minimum(side)
+    target = minimum * (1 - arguments.gap)
     peers = {
         "numpy": [solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG, solvers.LBFGSB],
         "torch": [solvers.TORCH_LBFGS],
         "jax": [],
     }[backend]
+    if arguments.bounded:
+        peers = [solvers.LBFGSB]
     timings = {
         solver.name: _time(solver, objective, x0, target)
         for solver in solvers.available(solvers.ours(), *peers)
@@ -56,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
     if backend == "jax" and importlib.util.find_spec("optax"):
         timings[optax_peer.NAME] = _time_optax(objective, x0, target)
     ours = timings["scalcg+"][0]
-    title = f"Torsion, n = {side**2}, to within {arguments.gap:g} of the minimum"
+    title = f"{name.capitalize()}, n = {side**2}, to within {arguments.gap:g} of the minimum"
     print_table(
         f"{title}, on {backend} arrays (-: never reached)",
         ["", "seconds", "in the objective", "evaluations", "multiple of scalcg+"],

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from gpu_bench.meter import FinishedError, Meter
+from gpu_bench.meter import FinishedError, Meter, sides
 from scalcg_xp import minimize
 
 Tick = Callable[[], None]
 Solve = Callable[[Meter, Any, float, Tick], Any]
-"""(objective, x0, gtol, what to call after each iteration) -> the final x."""
+"""(objective with its bounds, x0, gtol, what to call after each iteration) -> the final x."""
 
 _UNLIMITED = 10**9
 _PAIRS = 10
@@ -37,9 +37,8 @@ def ours(name: str = "scalcg+", **keywords: Any) -> Solver:
         def callback(intermediate_result: Any) -> None:
             tick()
 
-        return minimize(
-            meter, x0, jac=True, gtol=gtol, maxiter=_UNLIMITED, callback=callback, **keywords
-        ).x
+        limits: dict[str, Any] = {"gtol": gtol, "maxiter": _UNLIMITED, "bounds": meter.bounds}
+        return minimize(meter, x0, jac=True, callback=callback, **limits | keywords).x
 
     return Solver(name, solve, "numba" if keywords.get("kernels") == "fused" else "numpy")
 
@@ -53,6 +52,7 @@ def _scipy(method: str, **options: float) -> Solve:
             x0,
             jac=True,
             method=method,
+            bounds=meter.bounds and scipy.optimize.Bounds(*sides(meter.bounds)),
             callback=lambda intermediate_result: tick(),
             options={"gtol": gtol, "maxiter": _UNLIMITED, **options},
         ).x

@@ -20,7 +20,7 @@ from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, timed_problem, torch
 from gpu_bench.meter import FinishedError, Meter, Objective
 from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
-from scalcg_xp import get_backend, minimize
+from scalcg_xp import Bounds, get_backend, minimize
 
 _WARM_UP = 12
 _SECONDS_PER_SIZE = 30
@@ -82,7 +82,11 @@ def _contenders(backend: str, pairs: int) -> list[Solver]:
         for k in ("fused", "portable")
     ]
     if backend == "numpy" and pairs:
-        return [*own, solvers.LBFGSB]
+        boxed = [
+            solvers.ours(f"scalcg+ {k}, bounds", kernels=k, memory=pairs, bounds=Bounds(-9, 9))
+            for k in ("fused", "portable")
+        ]
+        return [*own, *boxed, solvers.LBFGSB]
     if backend == "numpy":
         own += [
             solvers.ours(f"scalcg {k}", method="scalcg", kernels=k) for k in ("fused", "portable")

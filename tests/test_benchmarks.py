@@ -8,6 +8,7 @@ import pytest
 
 from gpu_bench import plots, solvers
 from gpu_bench.applications import APPLICATIONS
+from gpu_bench.bounded_applications import BOUNDED_APPLICATIONS
 from gpu_bench.meter import Meter
 from gpu_bench.runs import attempt
 from gpu_bench.solve import torsion_minimum
@@ -59,9 +60,9 @@ def test_the_exact_minimum_of_torsion():
     assert minima == pytest.approx([-0.4277449739, -0.4391632059, -0.4392678211], abs=1e-10)
 
 
-@pytest.mark.parametrize("name", APPLICATIONS)
+@pytest.mark.parametrize("name", [*APPLICATIONS, *BOUNDED_APPLICATIONS])
 def test_the_applications_gradients(name):
-    objective, x0 = APPLICATIONS[name]()
+    objective, x0, *_ = (APPLICATIONS | BOUNDED_APPLICATIONS)[name]()
     assert check_gradient(objective, x0 + 1e-3 * np.cos(np.arange(x0.size))).error < 1e-5
 
 
@@ -86,6 +87,8 @@ def test_throughput_and_solve(backend, peer, tmp_path):
 def test_evaluations_memory_and_scaling():
     assert "1.000, 1.00 (4/4)" in bench("evaluations --quick")
     assert "no sliding" in bench("evaluations --quick --ablation")
+    assert "1.000, 1.00 (2/2)" in bench("evaluations --quick --bounded")
+    assert "Bounded-torsion" in bench("solve --bounded --n 400")
     assert "10 pairs" in bench("throughput --pairs 10 --n 1e3 --iterations 2 --repeats 1")
     assert "| portable | 1e+04" in bench("memory --n 1e4 --iterations 5")
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
