@@ -62,6 +62,21 @@ def to_host(array: Array) -> NDArray[Any]:
     return np.asarray(array)
 
 
+def as_numbers(value: object) -> NDArray[Any] | None:
+    """Anything that NumPy can read, Decimals and mpmath's numbers included; None if not numbers."""
+    array = np.asarray(value)
+    if array.dtype == object and all(
+        hasattr(item, "__float__") or hasattr(item, "imag") for item in array.flat
+    ):
+        is_complex = any(getattr(item, "imag", 0) for item in array.flat)
+        items = [
+            complex(item) if is_complex else float(getattr(item, "real", item))
+            for item in array.flat
+        ]
+        return np.reshape(items, array.shape)
+    return array if array.dtype.kind in "biufc" else None
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """NumPy and CuPy raise a MemoryError; torch and JAX only say so."""
     signs = ("out of memory", "can't allocate memory", "resource_exhausted")
@@ -96,7 +111,7 @@ def dtype_name(dtype: Any) -> str:
     """NumPy's name for a dtype of any library, or for a Python type."""
     if isinstance(dtype, (type, np.dtype)):
         return str(np.dtype(dtype).name)
-    return str(dtype).rpartition(".")[2]
+    return str(dtype).rpartition(".")[2].lower()
 
 
 def has_float64(xp: Namespace, device: Any) -> bool:

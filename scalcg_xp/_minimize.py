@@ -19,7 +19,7 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         method: "scalcg+", "scalcg" (the paper's), "scg", "polak-ribiere",
             "fletcher-reeves", "hestenes-stiefel", "perry" or "hager-zhang".
         jac: True, a function of x, or None for autodiff on torch and JAX and
-            central differences (up to 10000 variables) elsewhere.
+            finite differences (up to 10000 variables) elsewhere.
         bounds: `Bounds(lower, upper)`, or any of SciPy's forms. `fun` is never called outside.
         xp, device, dtype: Where and in which precision to compute; by default, as x0.
             `xp` is a module, its name, or "auto" for CuPy if a GPU works and else NumPy.
@@ -27,8 +27,9 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
         precond: A function v -> M v, with M positive definite and near the inverse Hessian.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
-        gtol: Succeed when max|g| <= gtol. Default: 1e-6 in float64, 3e-4 in float32.
-        grtol: Succeed when max|g| <= grtol max|g(x0)|. It turns the default gtol off.
+        gtol: Succeed when max|g| <= gtol. With neither this nor grtol, a rule that suits any
+            units of f decides; see docs/status.md.
+        grtol: Succeed when max|g| <= grtol max|g(x0)|.
         ftol: Succeed when a step's expected change in f is at most ftol |f|.
         maxiter, maxfev: Limits on the whole run, resumed parts included.
         maxtime: A limit on this call, in seconds.

@@ -26,8 +26,11 @@ class Run:
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
         cleanup.enter_context(device_scope(variables.xp, variables.device))
-        self._scale = None if settings.x_scale is None else variables.flat_scale(settings.x_scale)
+        self._scale = (
+            None if settings.x_scale is None else variables.flat_sizes(settings.x_scale, "x_scale")
+        )
         self._box = box_for(settings.bounds, variables)
+        steps = settings.eps, settings.finite_diff_rel_step
         objective = self._objective = Objective(
             settings.fun,
             settings.args,
@@ -36,6 +39,7 @@ class Run:
             self._scale,
             settings.maxfev,
             self._box,
+            steps,
         )
         self._precond = flat_preconditioner(settings.precond, variables)
         self._keeper = Keeper(settings, method, variables, flat, objective, team)
@@ -63,7 +67,7 @@ class Run:
         if self._keeper.resumed and any(team.gather(was_outside)):
             self._keeper.resumed.displace()
         limits = np.finfo(variables.precision)
-        precision = Precision(float(limits.eps), float(limits.max))
+        precision = Precision(variables.precision, float(limits.eps), float(limits.max))
         layer, resumed = team.share(self._layer), self._keeper.resumed
         with supervisor.watching(resumed):
             ending = descend(method, stopping, precision, layer, supervisor, resumed)
@@ -71,7 +75,7 @@ class Run:
                 x, jac = map(variables.unflatten, self._layer.solution(ending.at_trial))
                 fields = conclude(ending, stopping, variables, self._objective, team)
                 fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
-                return supervisor.report(Result(x=x, jac=jac, **fields))
+                return supervisor.report(Result(x=x, jac=jac, history=None, **fields))
 
     def _agree(self) -> tuple[Method, Stopping]:
         settings, team, variables = self._settings, self._team, self._variables

@@ -74,9 +74,8 @@ class Script(NamedTuple):
         return -4.75, self.start["x"] + (self.weights > 0.7) * self.weights
 
     def probe(self, k):
-        return Probe(
-            0.3, min(k, self.pairs), k > 0 and self.kind in ("plain", "scaled", "boxed"), 3.0
-        )
+        with_d = k > 0 and self.kind in ("plain", "scaled", "boxed")
+        return Probe(0.3, min(k, self.pairs), with_d, 3.0, k % 3 == 1 and "boxed" not in self.kind)
 
     def renews_before(self, k):
         return "diagonal" in self.kind and k in (2, self.pairs + 1)
@@ -121,6 +120,7 @@ def by_the_formulas(script):
             *((y @ (shadow * y), d @ (d / shadow)) if learns else (0, 0)),
             *((d @ s[0], d @ q[0]) if script.probe(k).with_d else (0, 0)),
             *((w * old) @ d, (w * raw) @ (line * (point == aim))),
+            abs(old * x).sum() * script.probe(k).with_x,
         ]
         seen[f"pairs {k}"] = [s @ g, s @ y, q @ (diagonal * g), q @ (diagonal * y)]
         if move.anchor_step is not None:

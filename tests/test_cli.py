@@ -34,6 +34,14 @@ def test_backend_dtype_method_and_kernels(capsys):
     assert 1e-6 < report["gmax"] <= 3e-4
 
 
+@pytest.mark.parametrize("n", ["1,600", "1_600", "1 600", "1.6E3"])
+def test_numbers_and_names_as_people_type_them(capsys, n):
+    code, report = solved(
+        capsys, "Torsion", "--n", n, "--dtype", "Float32", "--kernels", "Portable"
+    )
+    assert (code, report["n"]) == (0, 1600)
+
+
 def test_a_failure_exits_with_1_and_can_be_resumed(capsys, tmp_path):
     common = ("torsion", "--n", 400, "--checkpoint", tmp_path / "run.npz")
     code, report = solved(capsys, *common, "--maxiter", 4)

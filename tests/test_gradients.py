@@ -19,7 +19,7 @@ def test_without_jac_on_every_backend(site):
     x, centre = to_host(result.x), to_host(problem.x0)
     assert result.success
     assert_allclose(2 * (x - centre) + 4 * x**3, 0, atol=1e-3)
-    per_gradient = 1 if site.library in ("torch", "jax") else 19
+    per_gradient = 1 if site.library in ("torch", "jax") else 10
     assert len(calls) == result.nfev >= per_gradient * result.njev
     assert per_gradient > 1 or result.nfev == result.njev
 

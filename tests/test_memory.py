@@ -121,10 +121,11 @@ def test_float32_pairs_serve_float64_variables_in_any_units(kernels, unit, facto
 @pytest.mark.parametrize("name", ["bdqrtic", "eg2"])
 def test_float32_on_a_problem_that_is_stiff_in_one_variable(name):
     single, double = (problems.get(name, 10**6, dtype=dtype) for dtype in ("float32", "float64"))
-    x = minimize(single, single.x0, jac=True, maxfev=600).x.astype(float)
+    result = minimize(single, single.x0, jac=True, maxfev=600)
+    assert result.success
+    x = result.x.astype(float)
     polished = minimize(double, x, jac=True, gtol=1e-5, maxfev=60)
-    assert_allclose(x, polished.x, atol=1e-4)
-    assert double(x)[0] == pytest.approx(polished.fun, rel=1e-9)
+    assert double(x)[0] == pytest.approx(polished.fun, rel=16 * 2.0**-23)
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

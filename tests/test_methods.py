@@ -25,7 +25,9 @@ def test_scalcg_matches_the_papers_tables():
     for name, (minimum, *published) in GRIDS.items():
         problem = problems.get(name, 10_000)
         for theta, evaluations in zip(("spectral", "anticipative"), published, strict=True):
-            result = minimize(problem, problem.x0, jac=True, method="scalcg", theta=theta)
+            result = minimize(
+                problem, problem.x0, jac=True, method="scalcg", theta=theta, gtol=1e-6
+            )
             assert result.success
             assert result.fun == pytest.approx(minimum, abs=2e-7)
             ratios.append(result.nfev / evaluations)

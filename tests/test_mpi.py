@@ -59,7 +59,7 @@ def test_one_small_collective_per_evaluation(outcomes):
     assert small["set-up"] == large["set-up"]
     for run in (small, large):
         assert len(run["sizes"]) == run["nfev"] + run["renewals"]
-        assert max(run["sizes"]) <= 8 * (21 + 4 * 4)
+        assert max(run["sizes"]) <= 8 * (22 + 4 * 4)
     assert large["renewals"] == 1
 
 

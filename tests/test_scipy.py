@@ -67,12 +67,24 @@ def test_both_callback_forms(entry):
     assert entry(rosen, X0, jac=rosen_der, callback=points.append).nit == len(points)
     assert entry(rosen, X0, jac=rosen_der, callback=callback).status is Status.CALLBACK
     assert_allclose([result.x for result in results], points[:4])
+    assert isinstance(results[0], scipy.optimize.OptimizeResult) == (entry is through_scipy)
     assert all(r.estimated or r.fun == rosen(r.x) for r in results)
 
 
-def test_hessians_are_noted(entry):
+def test_hessians_are_noted_unless_a_library_may_have_passed_them():
     with pytest.warns(RuntimeWarning, match="hess has no effect"):
-        assert entry(rosen, X0, hess=rosen_hess, bounds=None, constraints=()).success
+        assert minimize(rosen, X0, hess=rosen_hess, bounds=None, constraints=()).success
+    assert through_scipy(rosen, X0, hess=rosen_hess, hessp=rosen_hess).success
+
+
+def test_loose_spellings(entry):
+    assert entry(rosen, X0, constraints={}, options={"maxiter": 3.1, "maxfun": 1e3 + 0.5}).nit == 3
+
+
+def test_every_success_has_status_0_through_scipy():
+    result = through_scipy(lambda x: rosen(x) + 1, X0, jac=rosen_der, options={"ftol": 1e-3})
+    assert (result.success, result.status) == (True, 0)
+    assert "ftol" in result.message
 
 
 @pytest.mark.parametrize("method", ["CG", "L-BFGS-B", "bfgs"])

@@ -335,7 +335,8 @@ def test_no_torch_graph_is_kept(solve, jac):
         ((1j, ZEROS), "complex f"),
         ((1.0, None), "gradient must be an array.*None"),
         ((1.0, ZEROS + 1j), "gradient is complex"),
-        ((1.0, torch.zeros(5)), "torch array on cpu, but x is a numpy array"),
+        ((1.0, torch.zeros(5, device="meta")), "on meta, but x is a numpy array.*move x"),
+        (((1.0, {"aux": 2}), ZEROS), r"^(?!.*jac=True).*has_aux"),
     ],
 )
 def test_an_objective_that_returns_the_wrong_thing(solve, returned, message):

@@ -13,6 +13,7 @@ _UNBOUNDED_FALL = 1e30
 
 
 class Precision(NamedTuple):
+    name: str
     eps: float
     largest: float
 
@@ -27,15 +28,20 @@ class Point(NamedTuple):
     slope: float
     solved: bool = False  # the gradient here meets the caller's tolerance
     chord: tuple[float, float] | None = None  # if a bound bent the path: about the chord's slopes
+    grain: float = 0.0  # what the rounding of x is worth in f at the origin, if that was measured
 
     @property
     def finite(self) -> bool:
         return math.isfinite(self.f) and math.isfinite(self.slope)
 
 
+def parabola_excess(a: Point, b: Point) -> float:
+    """The change in f, less what the two slopes give on a parabola."""
+    return b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2
+
+
 def parabola_misfit(a: Point, b: Point) -> float:
-    """How far the change in f is from what the two slopes give on a parabola."""
-    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2)
+    return abs(parabola_excess(a, b))
 
 
 @dataclass
@@ -48,6 +54,7 @@ class Line:
     least_noise: float  # the rounding error of a well-computed f
     seen_noise: float  # a larger one that recent trials have shown
     most_noise: float  # a larger change in f is always real
+    doubt: float  # how far off f at a slid origin may be
     ceiling: float  # f at x0, which no step may exceed
     floor: float  # an f below this is taken as proof that there is no minimum
 
@@ -63,6 +70,7 @@ class Line:
             least_noise=_NOISE_IN_EPS * precision.eps * abs(it.f),
             seen_noise=_NOISE_MEMORY * it.noise,
             most_noise=precision.most_noise(max(abs(it.f), abs(it.f0))),
+            doubt=it.slide_error,
             ceiling=it.f0,
             floor=max(it.f0 - fall, -precision.largest / 1e3),
         )
@@ -78,8 +86,10 @@ class Line:
         """
         change = abs(point.f - self.origin.f)
         explained = point.step * max(-self.origin.slope, *map(abs, point.chord or (point.slope,)))
-        if 10 * explained < change <= self.most_noise:
+        if max(10 * explained, self.doubt) < change <= self.most_noise:
             self.seen_noise = max(self.seen_noise, 2 * change)
+        elif change < self.seen_noise and 100 * parabola_misfit(self.origin, point) < change:
+            self.seen_noise = change  # f follows its slopes, so what was seen was a real hump
 
     def decreases(self, point: Point) -> bool:
         """(11), or its form in slopes, which is the same on a parabola (Hager and Zhang)."""
@@ -93,7 +103,7 @@ class Line:
             return True
         return (
             self.approximate
-            and point.f <= origin.f + self.noise
+            and point.f <= origin.f + self.noise + self.doubt
             and (point.solved or at_point <= (2 * self.c1 - 1) * at_origin)
         )
 

@@ -13,6 +13,7 @@ from scalcg_xp._algorithm.line import Line, Point, parabola_misfit
 from scalcg_xp._status import Status
 
 MOST_TRIALS = 60
+_MOST_ERRATIC = 3
 _MARGIN = 1e-3  # of the bracket, kept clear at each end
 _PARABOLA_REACH = 1e4  # how far a parabola is extrapolated, as a multiple of the step
 
@@ -58,13 +59,17 @@ class _Bracket:
         self._reach = 10.0
         self._retreat = 0.25
         self._rises: list[float] = []
+        self._grain = 0.0
+        self._erratic = 0  # trials whose slope made no sense, where f could not tell either
 
     @property
     def has_descended(self) -> bool:
         return self._near.step > 0
 
     def narrow(self, point: Point) -> None:
-        line = self._line
+        line, self._grain = self._line, point.grain
+        if self._far and abs(point.f - self._near.f) <= line.noise:
+            self._erratic += not self._near.slope < point.slope < self._far.slope
         low_enough = line.decreases(point) or point.f <= line.origin.f + line.noise
         if point.finite and point.slope < 0 and low_enough and point.f <= self._near.f + line.noise:
             self._before, self._near = self._near, point
@@ -83,6 +88,9 @@ class _Bracket:
 
     def next_step(self) -> float | None:
         """None once rounding leaves no new step to try."""
+        width = math.inf if self._far is None else self._far.step - self._near.step
+        if self._erratic >= _MOST_ERRATIC or -width * self._line.origin.slope < self._grain / 2:
+            return None
         step = self._extrapolate() if self._far is None else self._interpolate(self._far)
         upper = math.inf if self._far is None else self._far.step
         return step if self._near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None

@@ -1,25 +1,12 @@
-"""Getting back to an evaluated point: after a failed search, and at the end of a run."""
+"""Getting back to an evaluated point: after a failed search, a slide or a resumption."""
 
-import math
-from typing import NamedTuple
-
-from scalcg_xp._algorithm import sliding
+from scalcg_xp._algorithm import doubts, sliding
 from scalcg_xp._algorithm.line import Line
 from scalcg_xp._algorithm.line_search import Outcome
-from scalcg_xp._algorithm.state import Footing, Iterate
+from scalcg_xp._algorithm.state import Footing
 from scalcg_xp._algorithm.walker import HaltError, Walker
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import Reading
-
-
-class Ending(NamedTuple):
-    """The point to return. The objective has been evaluated exactly there."""
-
-    status: Status
-    f: float
-    gmax: float
-    at_trial: bool  # it is the point of the latest evaluation; otherwise it is x
-    it: Iterate
 
 
 def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
@@ -27,15 +14,19 @@ def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
     it, lowest, failure = walker.it, outcome.point, outcome.failure or Status.STALLED
     if failure is Status.UNBOUNDED:
         raise HaltError(failure)
+    it.noise = max(it.noise, line.seen_noise)
     if walker.footing is Footing.SLID:
         return settle(walker)
+    sharpened = walker.sharpen_gradient()
     if lowest.f < it.f - line.noise:
-        if lowest is not walker.trial:
+        if lowest is not walker.trial or sharpened:
             walker.evaluate(lowest.step)
         if walker.reading.finite and walker.reading.f < it.f:
             walker.restart(lowest.step)
             return walker.count_iteration(line, restart=True)
-    if it.steepest and walker.footing is Footing.EVALUATED and it.diagonal_age is None:
+    it.rough_lines += it.idle_steps > 0 and not sharpened
+    is_last_resort = it.steepest and it.diagonal_age is None and not sharpened
+    if is_last_resort and walker.footing is Footing.EVALUATED:
         raise HaltError(failure)
     walker.require(1)
     if it.steepest:
@@ -45,39 +36,43 @@ def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
 
 def settle(walker: Walker) -> None:
     """Restart from a point that the objective has just confirmed."""
-    it, r = walker.it, _confirm_x(walker)
+    it, r = walker.it, confirm_x(walker)
     if not r.finite:
         raise HaltError(Status.NOT_FINITE)
     if not walker.has_moved:
-        it.best_f, it.best_gmax, it.best_nit = r.f, r.gmax, it.nit
+        it.note_best(r.f, r.gmax)
     if walker.trial is not None:
         walker.restart(0.0)
 
 
-def finish(walker: Walker, status: Status) -> Ending:
-    it, trial = walker.it, walker.trial
-    # A search that was cut short may have found a lower point, which costs nothing to return.
-    lower = trial and trial.finite and trial.f < min(it.f, it.f0)
-    if (lower and status is not Status.CALLBACK) or (trial and trial.step == 0):
-        r = walker.reading
-    elif walker.footing is Footing.EVALUATED:
-        return Ending(status, it.f, it.gmax, False, it)
-    else:
-        r = _confirm_x(walker)
-    if not r.finite:
-        status = Status.NOT_FINITE
-    elif walker.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.squares)):
-        status = Status.CONVERGED
-    return Ending(status, r.f, r.gmax, walker.trial is not None, it)
+def start_anew_if_changed(walker: Walker) -> bool:
+    """Evaluate at a resumed x, and restart there if the state belongs to another objective."""
+    walker.require(3)  # this, and then either the trial again or what a slide holds back
+    if not (walker.evaluate_x().finite and _rebase_if_changed(walker)):
+        return False
+    walker.restart(0.0)
+    return True
 
 
-def _confirm_x(walker: Walker) -> Reading:
+def confirm_x(walker: Walker) -> Reading:
     """Evaluate at x. If a slide has led astray, go back to the anchor and restart there."""
     it, r = walker.it, walker.evaluate_x()
     allowed = it.anchor_f + max(it.noise, walker.precision.most_noise(it.anchor_f))
     if walker.footing is Footing.SLID and not (r.finite and r.f <= min(it.f0, allowed)):
+        inherited = not walker.has_moved
         walker.retreat()
         r, it.slide_from = walker.evaluate_x(), it.nit + sliding.PAUSE
+        if r.finite and inherited and abs(r.f - it.anchor_f) > allowed - it.anchor_f:
+            it.rebase(r.f, r.gmax)
         if r.finite:
             walker.restart(0.0)
+    elif r.finite and not walker.has_moved:
+        _rebase_if_changed(walker)
     return r
+
+
+def _rebase_if_changed(walker: Walker) -> bool:
+    """A tolerance relative to the first gradient of another objective would mean nothing."""
+    if changed := doubts.is_another_objective(walker):
+        walker.it.rebase(walker.reading.f, walker.reading.gmax)
+    return changed

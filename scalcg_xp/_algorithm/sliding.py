@@ -49,7 +49,7 @@ def may_finish(it: Iterate, trial: Point, end: Point, reading: Reading, stopping
 
 def _parabola_minimum(origin: Point, trial: Point, noise: float) -> Point | None:
     bend = trial.slope - origin.slope
-    if not (trial.finite and bend > 0):
+    if not (trial.finite and 0 < bend < math.inf):
         return None
     t = -origin.slope / bend
     misfit = parabola_misfit(origin, trial)
@@ -60,6 +60,12 @@ def _parabola_minimum(origin: Point, trial: Point, noise: float) -> Point | None
     if misfit > -t * trial.step * origin.slope / 2 + noise:
         return None
     return Point(t * trial.step, trial.f + (t - 1) * trial.step * trial.slope / 2, 0.0)
+
+
+def error(line: Line, trial: Point, slide: float) -> float:
+    """Of f where a slide ends, if the misfit comes of a cubic term."""
+    t = 1 + slide
+    return 2 * parabola_misfit(line.origin, trial) * abs(slide) * max(1.0, t * t)
 
 
 def gradient_norms(r: Reading, slide: float) -> tuple[float, float]:

@@ -53,6 +53,7 @@ class Iterate:
 
     # Sliding. The anchor is an evaluated point to go back to.
     slides: int = 0  # in a row; if there are any, f and the gradient are estimates
+    slide_error: float = 0.0  # a bound on that of f
     anchor_f: float = 0.0
     slide_from: int = 0  # the first iteration that may slide
 
@@ -61,9 +62,20 @@ class Iterate:
     best_f: float = 0.0
     best_gmax: float = 0.0
     best_nit: int = 0
+    idle_steps: int = 0  # since then, leaving out those that noise would have spoilt
+    rough_lines: int = 0  # since then: lines that failed the test for noise, or the search
+
+    def note_best(self, f: float, gmax: float) -> None:
+        self.best_f, self.best_gmax, self.best_nit = f, gmax, self.nit
+        self.idle_steps = self.rough_lines = 0
+
+    def rebase(self, f: float, gmax: float) -> None:
+        """Let this point take the place of x0."""
+        self.f0, self.gmax0, self.noise = f, gmax, 0.0
+        self.note_best(f, gmax)
 
     def displace(self) -> None:
-        self.displaced, self.slides = True, 0
+        self.displaced, self.slides, self.slide_error = True, 0, 0.0
 
     @property
     def estimated(self) -> bool:

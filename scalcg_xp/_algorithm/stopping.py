@@ -6,6 +6,7 @@ from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._status import Status
 
 _PATIENCE = 200
+_ROUGH_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -15,9 +16,12 @@ class Stopping:
     ftol: float
     maxiter: float
     two_norm: bool
+    # The caller named no tolerance. Both must then hold, and the precision limit is a success.
+    automatic: bool
+    underflow: float  # a gradient that has sunk to this is about to leave the range of floats
 
     def tolerance(self, it: Iterate) -> float:
-        return max(self.gtol, self.grtol * it.gmax0)
+        return (min if self.automatic else max)(self.gtol, self.grtol * it.gmax0)
 
     def gradient_is_small(self, it: Iterate, gmax: float, gnorm: float) -> bool:
         """The first test of (26), or of (42)."""
@@ -27,6 +31,12 @@ class Stopping:
         """The second test of (26)."""
         return expected_change is not None and 0 < expected_change <= self.ftol * abs(f)
 
+    def has_fallen(self, it: Iterate) -> bool:
+        return it.gmax <= 10 * self.grtol * it.gmax0
+
+    def may_have_begun_solved(self, it: Iterate) -> bool:
+        return self.automatic and 0 < it.gmax0 <= self.gtol
+
     def verdict(self, it: Iterate) -> Status | None:
         if not it.estimated:
             if self.gradient_is_small(it, it.gmax, it.gnorm):
@@ -35,15 +45,26 @@ class Stopping:
                 return Status.FTOL
         if it.nit >= self.maxiter:
             return Status.MAXITER
+        if it.gmax < min(self.underflow, 1e-12 * it.gmax0):
+            return Status.STALLED
         # Steps that are judged by slopes alone could wander in rounding error for ever.
-        if it.nit - it.best_nit > _PATIENCE + it.best_nit // 2:
+        if it.rough_lines >= _ROUGH_LINES or it.nit - it.best_nit > _PATIENCE + it.best_nit // 2:
             return Status.STALLED
         return None
 
 
-def note_progress(it: Iterate, true_gmax: float, noise: float) -> None:
-    """Progress is a lower f or, where f is lost in rounding, a halved gradient."""
-    if it.f < it.best_f - noise:
-        it.best_f, it.best_gmax, it.best_nit = it.f, true_gmax, it.nit
+def note_progress(
+    it: Iterate, true_gmax: float, noise: float, clean: bool, rough: bool | None
+) -> None:
+    """Progress is a lower f or, where f is lost in rounding, a halved gradient.
+
+    A `clean` step slid and kept conjugacy, which noise would not allow.
+    """
+    if (f := it.f + it.slide_error) < it.best_f - noise:
+        it.note_best(f, true_gmax)
     elif true_gmax < it.best_gmax / 2:
-        it.best_gmax, it.best_nit = true_gmax, it.nit
+        it.note_best(it.best_f, true_gmax)
+    elif rough is None:
+        it.idle_steps += not clean
+    else:
+        it.idle_steps, it.rough_lines = it.idle_steps + 1, it.rough_lines + rough

@@ -22,6 +22,9 @@ class Supervisor(Protocol):
     def interruption(self) -> Status | None:
         """A stop that the clock or the callback asks for."""
 
+    def sharpen_gradient(self) -> bool:
+        """Make later gradients more accurate. Returns whether that was possible."""
+
     def observe(self, it: Iterate) -> None:
         """Called at x0 and after each iteration, when the vectors and `it` agree."""
 
@@ -72,21 +75,23 @@ class Walker:
         it = self.it
         self.require(1 + _HELD_BACK[self.footing])
         self._check_interruption()
-        pairs = it.pairs
-        r = self._read(Probe(step, pairs, it.pair is not None, it.gmax))
+        # Reading x costs a vector, which a first trial that is accepted can do without.
+        pairs, with_x = it.pairs, self.trial is not None
+        r = self._read(Probe(step, pairs, it.pair is not None, it.gmax, with_x))
         if (left := r.pairs.shape[1]) < pairs:
             it.memory.keep_only(list(range(left)))
             it.most_pairs = left
         solved = self.stopping.gradient_is_small(it, r.gmax, math.sqrt(r.squares))
         chord = (r.chord_slope, r.chord_slope + r.yd) if r.reach > 1 else None
-        self.trial = Point(step, r.f, r.path_slope if r.finite else math.nan, solved, chord)
+        slope, grain = r.path_slope if r.finite else math.nan, self.precision.eps * r.sensitivity
+        self.trial = Point(step, r.f, slope, solved, chord, grain)
         # Under MPI, a request to stop arrives with the evaluation after it.
         self._check_interruption()
         return self.trial
 
     def evaluate_x(self) -> Reading:
         """Unlike `evaluate`, this may spend what was held back, and cannot be interrupted."""
-        r = self._read(Probe(0.0))
+        r = self._read(Probe(0.0, with_x=True))
         self.trial = Point(0.0, r.f, 0.0)
         return r
 
@@ -94,16 +99,17 @@ class Walker:
         if self._supervisor.evaluations_left() < evaluations:
             raise HaltError(Status.MAXFEV)
 
-    def step(self, line: Line, trial: Point, end: Point, turn: Turn) -> None:
+    def step(self, line: Line, trial: Point, end: Point, turn: Turn, rough: bool | None) -> None:
         """Move to `end`, which is the `trial` or the point that it slid to."""
         it, r, slide = self.it, self.reading, end.step / trial.step - 1
         anchor = sliding.new_anchor(it, line, trial) if slide else None
         self._advance(turn, end.step, slide, anchor)
         it.f = end.f if slide else trial.f
+        it.slide_error = sliding.error(line, trial, slide)
         it.gmax, it.gnorm = sliding.gradient_norms(r, slide)
         it.step_length = end.step * math.sqrt(r.dd)
         it.expected_change = -end.step * r.chord_slope
-        self.count_iteration(line, turn.restart)
+        self.count_iteration(line, turn.restart, rough)
 
     def restart(self, step: float) -> None:
         """Move to the latest evaluation, at `step`, and go along minus the gradient from there."""
@@ -112,7 +118,10 @@ class Walker:
         self._advance(steepest_turn(self.method, r, 0.0, length), step, 0.0, None)
         it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.squares), None
         it.f0 = max(it.f0, r.f)  # only another objective or other bounds can raise it
-        it.displaced = False
+        it.displaced, it.slide_error = False, 0.0
+
+    def sharpen_gradient(self) -> bool:
+        return self._supervisor.sharpen_gradient()
 
     def retreat(self) -> None:
         """Put x back at the anchor."""
@@ -126,10 +135,12 @@ class Walker:
         self._vectors.forget_diagonal()
         self.it.diagonal_age = None
 
-    def count_iteration(self, line: Line, restart: bool) -> None:
+    def count_iteration(self, line: Line, restart: bool, rough: bool | None = None) -> None:
         it = self.it
         it.nit, it.nrestart, it.noise = it.nit + 1, it.nrestart + restart, line.seen_noise
-        note_progress(it, self.reading.gmax, line.noise)
+        # A noise that was guessed beside a large first f must not hide real progress.
+        noise = min(line.noise, self.precision.most_noise(it.f))
+        note_progress(it, self.reading.gmax, noise, it.estimated and not restart, rough)
         self._supervisor.observe(it)
 
     def _advance(self, turn: Turn, step: float, slide: float, anchor: Point | None) -> None:

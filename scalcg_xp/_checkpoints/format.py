@@ -13,6 +13,7 @@ import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Memory, Pair
 from scalcg_xp._arrays import Array
+from scalcg_xp._objective import Tuning
 
 VERSION = 2
 
@@ -20,6 +21,7 @@ _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
     *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
+    *("idle_steps", "rough_lines", "slide_error"),
 )
 
 
@@ -35,6 +37,7 @@ class Header:
     iterate: Iterate
     x0_sample: list[float] | None = None  # tells the checkpoints of different runs apart
     preconditioned: bool = False
+    differences: Tuning | None = None
 
     def vector_names(self) -> list[str]:
         it = self.iterate
@@ -59,6 +62,7 @@ def encode(header: Header) -> dict[str, Any]:
         "njev": header.njev,
         "x0_sample": header.x0_sample,
         "preconditioned": header.preconditioned,
+        "differences": header.differences and header.differences._asdict(),
         "memory": {
             "order": list(memory.order),
             "weights": memory.weights.tolist(),
@@ -89,6 +93,7 @@ def decode(
         ),
         x0_sample=record["x0_sample"],
         preconditioned=record["preconditioned"],
+        differences=record["differences"] and Tuning(**record["differences"]),
     )
     return header, {name: vectors[name] for name in header.vector_names()}
 
@@ -106,11 +111,19 @@ def _from_version_1(
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """It had one pair at most, p and q, and no metric."""
     stored = record["iterate"]
-    added = {
+    added: dict[str, Any] = {
         "iterate": stored
-        | {"diagonal_age": None, "most_pairs": int(bool(stored["pair"])), "displaced": False},
+        | {
+            "diagonal_age": None,
+            "most_pairs": int(bool(stored["pair"])),
+            "displaced": False,
+            "idle_steps": 0,
+            "rough_lines": 0,
+            "slide_error": 0.0,
+        },
         "memory": {"order": [], "weights": [], "inverse": [], "yy": []},
         "preconditioned": False,
+        "differences": None,
     }
     renamed = {{"p": "s0", "q": "y0"}.get(name, name): vectors[name] for name in vectors}
     return {**record, **added}, renamed

@@ -41,7 +41,7 @@ class Keeper:
         self.resumed: Iterate | None = None
         self._start = {"x": x0}
         if state:
-            objective.nfev, objective.njev = state.nfev, state._header.njev
+            objective.resume(state.nfev, state._header.njev, state._header.differences)
             self.resumed, self._start = copy.deepcopy(state._header.iterate), dict(state._vectors)
         check_budget(objective, state)
 
@@ -68,6 +68,7 @@ class Keeper:
             iterate=it,
             x0_sample=self._x0_sample,
             preconditioned=layer.is_preconditioned,
+            differences=objective.settled_tuning,
         )
         return State(header, {name: layer.borrow(name) for name in header.vector_names()})
 

@@ -6,6 +6,7 @@ import importlib.util
 import json
 import math
 import platform
+import re
 import sys
 import time
 from collections.abc import Sequence
@@ -41,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _whole_number(text: str) -> int:
+    if re.fullmatch(r"\d{1,3}([, ']\d{3})+", text):  # in groups of thousands
+        text = re.sub(r"\D", "", text)
     try:
         if float(text).is_integer():
             return int(float(text))
@@ -75,9 +78,14 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", help="see `scalcg-xp list` and `scalcg-xp list bounded`")
     add("--n", type=_whole_number, help="variables, like 10000 or 1e6 (default: the paper's)")
     add("--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (default: the first)")
-    add("--theta", choices=THETAS, help="default: the method's own")
-    add("--dtype", choices=("float32", "float64"), help="default: float64 where there is one")
-    add("--kernels", choices=KERNELS, default="auto")
+    add("--theta", type=str.lower, choices=THETAS, help="default: the method's own")
+    add(
+        "--dtype",
+        type=str.lower,
+        choices=("float32", "float64"),
+        help="default: float64 where there is one",
+    )
+    add("--kernels", type=str.lower, choices=KERNELS, default="auto")
     add("--gtol", type=float, help="succeed when max|g| is this small")
     add("--maxiter", type=_whole_number)
     add("--maxfev", type=_whole_number)

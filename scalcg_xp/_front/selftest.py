@@ -72,7 +72,7 @@ def _exercise(xp: Namespace, wanted: str, n: int, precision: str) -> Iterator[Ar
             for pairs in range(_PAIRS + 1):
                 if pairs == _PAIRS and not precond:
                     yield layer.renew_diagonal(pairs)
-                yield layer.evaluate(Probe(0.3, pairs)).numbers()
+                yield layer.evaluate(Probe(0.3, pairs, with_x=True)).numbers()
                 of_pairs = random.uniform(-0.1, 0.1, (2, pairs))
                 layer.advance(Move(0.6, 0.5, (-0.7, 0.2, 0.4), of_pairs, 0.8, keep, 0.3))
             for name in ("x", "g", "d", "s0", "y0", "anchor", "mg" if precond else "diagonal"):

@@ -9,7 +9,8 @@ from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.variables import Variables
 
-_DEFAULT_GTOL = {"float64": 1e-6, "float32": 3e-4}
+_DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-4), "float32": (3e-4, 1e-3)}  # absolute, relative
+_UNDERFLOW = {"float64": 1e-150, "float32": 1e-30}
 _PARTS = ("theta", "restart", "line_search", "first_step", "c1", "c2")
 _SCIPY_METHODS = (
     *("cg", "bfgs", "l-bfgs-b", "newton-cg", "tnc", "nelder-mead", "powell", "slsqp", "cobyla"),
@@ -84,16 +85,18 @@ def _method_name(method: object) -> str:
 def choose_stopping(
     settings: Settings, method: Method, variables: Variables, total_n: int
 ) -> Stopping:
-    gtol = settings.gtol
-    if gtol is None:
-        # Next to grtol, a default would end a problem of small scale too soon.
-        gtol = 0.0 if settings.grtol else _DEFAULT_GTOL[variables.precision]
+    automatic = settings.gtol is None and not settings.grtol
+    gtol, grtol = settings.gtol or 0.0, settings.grtol or 0.0
+    if automatic:
+        gtol, grtol = _DEFAULT_TOLERANCES[variables.precision]
     # Small real and imaginary parts must mean a small modulus.
     margin = math.sqrt(0.5) if variables.is_complex else 1.0
     return Stopping(
         gtol=gtol * margin,
-        grtol=(settings.grtol or 0.0) * margin,
+        grtol=grtol * margin,
         ftol=settings.ftol or 0.0,
         maxiter=max(10_000, 200 * total_n) if settings.maxiter is None else settings.maxiter,
         two_norm=method.two_norm,
+        automatic=automatic,
+        underflow=_UNDERFLOW[variables.precision],
     )

@@ -1,8 +1,10 @@
 """Completing the settings: SciPy's spellings merged in, and every value checked."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
+from numbers import Real
 
 from scalcg_xp._errors import nearest, unknown_name
 from scalcg_xp._input.settings import Settings
@@ -11,10 +13,8 @@ _DEFAULTS = {f.name: f.default for f in fields(Settings) if f.metadata.get("opti
 _CHECKS = {f.name: f.metadata["check"] for f in fields(Settings) if "check" in f.metadata}
 _ALIASES = {"maxfun": "maxfev", "maxcor": "memory"}
 # They tune parts of SciPy's methods that have no counterpart here.
-_WITHOUT_EFFECT = (
-    *("maxls", "iprint", "eps", "finite_diff_rel_step", "workers", "xrtol"),
-    "hess_inv0",
-)
+_WITHOUT_EFFECT = ("maxls", "iprint", "workers", "xrtol", "hess_inv0")
+_COUNTS = ("maxiter", "maxfev", "memory")
 OPTION_NAMES = (*_DEFAULTS, *_ALIASES, *_WITHOUT_EFFECT)
 
 
@@ -45,6 +45,9 @@ def _merge_options(settings: Settings) -> None:
             continue
         if not _is_default(name, getattr(settings, name)):
             raise ValueError(f"{name} is given twice, once as options[{spelling!r}]: keep one.")
+        # SciPy compares its limits with counts, so it takes any number.
+        if name in _COUNTS and isinstance(value, Real) and 0 < float(value) < math.inf:
+            value = math.floor(value)
         setattr(settings, name, value)
 
 
@@ -55,7 +58,9 @@ def _is_default(name: str, value: object) -> bool:
 
 def _check_unused(settings: Settings) -> None:
     constraints = settings.constraints
-    if not (constraints is None or (isinstance(constraints, (tuple, list)) and not constraints)):
+    if not (
+        constraints is None or (isinstance(constraints, (tuple, list, dict)) and not constraints)
+    ):
         raise ValueError(
             "scalcg_xp takes bounds, but cannot honour other constraints. Change variables, add "
             "a penalty, or use SciPy's SLSQP or trust-constr."

@@ -70,4 +70,6 @@ class Settings:
 
     disp: bool = field(default=False, init=False)
     norm: float | None = field(default=None, init=False, metadata=_by(checks.norm))
+    eps: Any = field(default=None, init=False)
+    finite_diff_rel_step: Any = field(default=None, init=False)
     return_all: bool = field(default=False, init=False)

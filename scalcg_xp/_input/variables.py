@@ -11,6 +11,7 @@ import numpy as np
 from scalcg_xp._arrays import (
     Array,
     Namespace,
+    as_numbers,
     device_scope,
     dtype_name,
     floating_dtype,
@@ -19,6 +20,7 @@ from scalcg_xp._arrays import (
     library_name,
     library_of,
     moved,
+    on_host,
 )
 from scalcg_xp._backend import LAZY_REFUSAL, choose_backend
 
@@ -30,6 +32,7 @@ class Variables:
     dtype: Any
     shape: tuple[int, ...]
     is_complex: bool
+    is_on_host: bool
     why_this_library: str
 
     @property
@@ -62,19 +65,19 @@ class Variables:
         """As `real`, but in float64 where the device has it."""
         return self.real(array, "float64" if has_float64(self.xp, self.device) else None)
 
-    def flat_scale(self, x_scale: object) -> Array:
-        xp, sizes = self.xp, as_array(x_scale, "x_scale")
+    def flat_sizes(self, value: object, name: str) -> Array:
+        xp, sizes = self.xp, as_array(value, name)
         if dtype_name(sizes.dtype).startswith("complex"):
-            raise TypeError("x_scale must be real: it gives the typical size of each variable.")
+            raise TypeError(f"{name} must be real: it gives a size for each variable.")
         try:
             scale = xp.broadcast_to(self.real(sizes), self.shape or (1,))
         except (ValueError, RuntimeError) as error:
             raise ValueError(
-                f"x_scale has shape {tuple(sizes.shape)}, which does not broadcast to the "
+                f"{name} has shape {tuple(sizes.shape)}, which does not broadcast to the "
                 f"shape of x0, {self.shape}."
             ) from error
         if not xp.all(xp.isfinite(scale) & (scale > 0)):
-            raise ValueError("x_scale must be positive and finite: give each variable's size.")
+            raise ValueError(f"{name} must be positive and finite: give a size for each variable.")
         return xp.reshape(xp.stack([scale] * (2 if self.is_complex else 1), axis=-1), (-1,))
 
 
@@ -97,7 +100,9 @@ def prepare(
         raise TypeError(f"x0 is complex, so dtype must be complex too, not {dtype_name(dtype)}.")
     with np.errstate(all="ignore"):
         x = moved(source, namespace, device, dtype)
-    variables = Variables(namespace, compat.device(x), dtype, tuple(x.shape), is_complex, why)
+    variables = Variables(
+        namespace, compat.device(x), dtype, tuple(x.shape), is_complex, on_host(x), why
+    )
     with device_scope(namespace, variables.device):
         finite = namespace.all(namespace.isfinite(x))
         refuse_lazy(finite)
@@ -126,12 +131,10 @@ def as_array(value: object, name: str) -> Array:
         refuse_lazy(value)
         return value
     try:
-        # A bare number is one variable, as in SciPy.
-        array = (
-            np.asarray(value) if isinstance(value, np.ndarray) else np.atleast_1d(np.array(value))
-        )
+        array = as_numbers(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be one rectangular array of numbers: {error}") from error
-    if array.dtype.kind not in "biufc":
+    if array is None:
         raise TypeError(f"{name} must be an array of numbers, not {value!r:.60}.")
-    return array
+    # A bare number is one variable, as in SciPy.
+    return array if isinstance(value, np.ndarray) else np.atleast_1d(array)

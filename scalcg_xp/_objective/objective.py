@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from scalcg_xp._algorithm import RESERVE
 from scalcg_xp._arrays import Array, copied, library_name, to_host
 from scalcg_xp._input import Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
-from scalcg_xp._objective.differences import MOST_VARIABLES, central_differences
+from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, StepRule, Tuning
 from scalcg_xp._objective.returned import (
     checked_pair,
     checked_scalar,
@@ -20,6 +20,9 @@ from scalcg_xp._objective.returned import (
 from scalcg_xp._vectors import Box
 
 _DIFFERENCE_NAMES = ("2-point", "3-point", "cs")
+
+Steps: TypeAlias = tuple[object, object]
+"""SciPy's absolute and relative steps for differences."""
 
 
 class Objective:
@@ -32,6 +35,7 @@ class Objective:
         scale: Array | None = None,
         maxfev: float | None = None,
         box: Box | None = None,
+        steps: Steps = (None, None),
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function of x, not {fun!r:.60}.")
@@ -41,11 +45,26 @@ class Objective:
         self._maxfev = maxfev or math.inf
         self.nfev = self.njev = 0
         self.running = False
-        self.calls_per_evaluation = 1
+        self.settled_tuning: Tuning | None = None  # of the differences, after the last iteration
         self.resolution = 0.0  # of the latest gradient, if it came from differences
         self._both = self._with_gradient(jac)
-        if self._both is None:
-            self._prepare_differences(scale, box)
+        self._differences = None if self._both else self._build_differences(scale, box, steps)
+
+    @property
+    def calls_per_evaluation(self) -> int:
+        return self._differences.least_calls if self._differences else 1
+
+    def sharpen(self) -> bool:
+        return self._differences is not None and self._differences.sharpen()
+
+    def settle(self) -> None:
+        if self._differences:
+            self.settled_tuning = self._differences.tuning
+
+    def resume(self, nfev: int, njev: int, tuning: Tuning | None) -> None:
+        self.nfev, self.njev = nfev, njev
+        if self._differences:
+            self.settled_tuning = self._differences.tuning = tuning
 
     def evaluations_left(self) -> float:
         return (self._maxfev - self.nfev) / self.calls_per_evaluation
@@ -54,8 +73,9 @@ class Objective:
         self.running = True
         try:
             self.njev += 1
-            if self._both is None:
-                return self._by_differences(flat)
+            if self._differences:
+                return self._by_differences(self._differences, flat)
+            assert self._both
             f, g = self._both(self._variables.unflatten(flat))
             return checked_value(f, self._variables), checked_vector(g, self._variables)
         finally:
@@ -84,29 +104,30 @@ class Objective:
             return autodiff(lambda x: checked_scalar(self._call(x)))
         return None
 
-    def _prepare_differences(self, scale: Array | None, box: Box | None) -> None:
-        n = self._variables.n
-        self.calls_per_evaluation = 2 * n + 1
-        if n > MOST_VARIABLES:
-            raise ValueError(
-                f"Without a gradient, each step would take {2 * n + 1} calls of fun, so finite "
-                f"differences stop at {MOST_VARIABLES} variables. Return (f, gradient) and pass "
-                "jac=True, or write fun in torch or JAX, which differentiate it."
-            )
-        self._typical = np.ones(n, self._variables.precision) if scale is None else to_host(scale)
-        sides = box or (-math.inf, math.inf)
-        self._sides = Box(*(side if isinstance(side, float) else to_host(side) for side in sides))
-
-    def _by_differences(self, flat: Array) -> tuple[float, Array]:
+    def _build_differences(self, scale: Array | None, box: Box | None, steps: Steps) -> Differences:
         variables = self._variables
+        if variables.n > MOST_VARIABLES:
+            raise ValueError(
+                f"Without a gradient, each step would take over {variables.n} calls of fun, so "
+                f"finite differences stop at {MOST_VARIABLES} variables. Return (f, gradient) and "
+                "pass jac=True, or write fun in torch or JAX, which differentiate it."
+            )
 
         def value(point: Array) -> float:
             f = self._call(variables.unflatten(variables.real(point)))
             return float(checked_value(f, variables))
 
-        spare = self.evaluations_left() - 1 - RESERVE
-        f, gradient, self.resolution = central_differences(
-            value, to_host(flat), self._typical, self._sides, spare
+        typical = np.ones(variables.n) if scale is None else to_host(scale)
+        given = (
+            None if step is None else to_host(variables.flat_sizes(step, name)).astype(float)
+            for name, step in zip(("eps", "finite_diff_rel_step"), steps, strict=True)
         )
+        sides = (s if isinstance(s, float) else to_host(s) for s in box or (-math.inf, math.inf))
+        return Differences(value, StepRule(typical, *given), Box(*sides))
+
+    def _by_differences(self, differences: Differences, flat: Array) -> tuple[float, Array]:
+        held_back = RESERVE * (self._variables.n + 1)
+        spare = self._maxfev - self.nfev - differences.least_calls - held_back
+        f, gradient, self.resolution = differences(to_host(flat), spare)
         with np.errstate(all="ignore"):
-            return f, variables.real(gradient)
+            return f, self._variables.real(gradient)

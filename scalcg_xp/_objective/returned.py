@@ -1,12 +1,23 @@
 """Checking what the caller's functions return."""
 
 import math
+from contextlib import suppress
 from numbers import Real
 
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, detached, dtype_name, is_array, library_name, library_of
+from scalcg_xp._arrays import (
+    Array,
+    as_numbers,
+    detached,
+    dtype_name,
+    is_array,
+    library_name,
+    library_of,
+    moved,
+    on_host,
+)
 from scalcg_xp._input import Variables, refuse_lazy
 
 
@@ -15,6 +26,11 @@ def checked_pair(returned: object) -> tuple[object, object]:
         raise TypeError(
             f"With jac=True, fun must return the pair (f, gradient), not {_describe(returned)}. "
             "Return both, or pass the gradient as a function: jac=gradient."
+        )
+    if isinstance(returned[0], (tuple, list)) and len(returned[0]) > 1:
+        raise TypeError(
+            f"fun returned {len(returned[0])} items in the place of f, as value_and_grad does with "
+            "has_aux. Return (f, gradient) alone, and keep the rest in a variable of your own."
         )
     return returned[0], returned[1]
 
@@ -25,6 +41,10 @@ def checked_scalar(f: Array) -> Array:
         return f
     if isinstance(f, (tuple, list)) and len(f) == 2:
         raise TypeError("fun returned a pair. If it is (f, gradient), pass jac=True.")
+    if isinstance(f, (tuple, list)) and len(f) == 1:
+        return checked_scalar(f[0])
+    if not _is_foreign(f):
+        f = _read(f)
     if isinstance(f, complex) or (is_array(f) and "complex" in dtype_name(f.dtype)):
         raise TypeError("fun returned a complex f: return its real part or its squared modulus.")
     if not is_array(f) or math.prod(f.shape) != 1:
@@ -48,18 +68,27 @@ def checked_value(f: Array, variables: Variables) -> Array | float:
 
 def checked_vector(g: Array, variables: Variables, name: str = "The gradient") -> Array:
     """A gradient, or the like, as a flat real array in x's precision."""
-    if not (_is_native(g, variables) and g.shape == variables.shape and g.dtype == variables.dtype):
+    if not (
+        _is_native(g, variables) and g.shape == variables.shape and g.dtype == variables.dtype
+    ) or (type(g) is not np.ndarray and _is_sparse(g)):
         g = _converted(g, variables, name)
     return variables.flatten(detached(g))
 
 
+@np.errstate(all="ignore")
 def _converted(g: Array, variables: Variables, name: str) -> Array:
     xp = variables.xp
-    foreign = is_array(g) and not isinstance(g, (np.ndarray, np.generic))
-    if library_name(xp) == "numpy" and not foreign and np.asarray(g).dtype.kind in "biufc":
-        g = np.asarray(g)
-    if not is_array(g) or dtype_name(g.dtype) == "object":
+    for densify in ("to_dense", "toarray", "todense"):
+        if _is_sparse(g) and hasattr(g, densify):
+            g = getattr(g, densify)()
+    if not _is_foreign(g):
+        g = _read(g)
+    if not is_array(g):
         raise TypeError(f"{name} must be an array of numbers like x, not {_describe(g)}.")
+    if "complex" in dtype_name(g.dtype) and not variables.is_complex:
+        raise TypeError(f"{name} is complex, but x is real: start from a complex x0.")
+    if not _is_native(g, variables) and on_host(g) and variables.is_on_host:
+        g = moved(g, xp, variables.device, variables.dtype)
     if not _is_native(g, variables):
         raise TypeError(
             f"{name} is a {library_of(g)} array on {compat.device(g)}, but x is a "
@@ -72,10 +101,26 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
             f"{name} has shape {shape}, but x has shape {variables.shape}. "
             "Return it in the shape of x."
         )
-    if "complex" in dtype_name(g.dtype) and not variables.is_complex:
-        raise TypeError(f"{name} is complex, but x is real: start from a complex x0.")
-    with np.errstate(all="ignore"):
-        return xp.astype(g, variables.dtype, copy=False)
+    return xp.astype(g, variables.dtype, copy=False)
+
+
+def _is_foreign(value: object) -> bool:
+    """An array, but not NumPy's."""
+    return is_array(value) and not isinstance(value, (np.ndarray, np.generic))
+
+
+def _is_sparse(value: Array) -> bool:
+    if compat.is_torch_array(value):
+        return "sparse" in str(value.layout)
+    return "sparse" in type(value).__module__
+
+
+def _read(value: object) -> Array:
+    """As a plain NumPy array if it holds numbers, and otherwise as it is, for the error."""
+    with suppress(TypeError, ValueError, RuntimeError):
+        if (numbers := as_numbers(value)) is not None:
+            return numbers
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _is_native(array: Array, variables: Variables) -> bool:

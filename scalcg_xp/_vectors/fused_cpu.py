@@ -33,7 +33,9 @@ class CpuKernels:
     def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
         table = np.zeros((len(self._crew.chunks), SCALARS + 4 * probe.pairs))
         unit = unit_for(probe.gmax) if v.pairs.narrow else 1.0
-        self._crew.run(numba_loops.measure, table, *self._operands(v), probe.with_d, unit)
+        self._crew.run(
+            numba_loops.measure, table, *self._operands(v), probe.with_d, probe.with_x, unit
+        )
         return Reading.of(numba_loops.total(table, float(f)))
 
     def advance(self, v: Vectors, move: Move, point: Array) -> Array:

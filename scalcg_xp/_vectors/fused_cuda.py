@@ -27,7 +27,7 @@ from scalcg_xp._vectors.protocol import (
 # These must match kernels.cu.
 _THREADS, _WARP, _PAIRS_PER_TILE, _GRAM_TILE = 256, 32, 5, 4
 _SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
-_SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED = 16, 32, 64
+_SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED, _WITH_X = 16, 32, 64, 128
 _ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
 
 # Enough to fill a large GPU. They do not depend on the device, so neither do the sums.
@@ -35,7 +35,16 @@ _MOST_BLOCKS = 4096
 _TERMS_PER_THREAD = 32  # of a sum: enough to repay merging the threads
 
 # How often each scalar of a reading holds a gradient as a factor.
-_LINEAR = ("gmax", "scaled_gmax", "origin_slope", "gd", "yd", "chord_slope", "path_slope")
+_LINEAR = (
+    "gmax",
+    "scaled_gmax",
+    "origin_slope",
+    "gd",
+    "yd",
+    "chord_slope",
+    "path_slope",
+    "sensitivity",
+)
 _QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
 _DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
 
@@ -95,7 +104,7 @@ class CudaKernels:
         self._launch(
             "measure",
             blocks * (1 + -(-probe.pairs // _PAIRS_PER_TILE)),
-            _flags(v, _WITH_D * probe.with_d),
+            _flags(v, _WITH_D * probe.with_d + _WITH_X * probe.with_x),
             np.int32(probe.pairs),
             np.int32(blocks),
             self._dtype.type(unit),

@@ -8,12 +8,12 @@
 // These must match fused_cuda.py, kernels.py and protocol.py.
 constexpr int THREADS = 256, MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
-constexpr int UPDATE_SHADOW = 32, BOUNDED = 64;
+constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100;
 // The scalars of a Reading, in order.
 enum {
     GMAX, SCALED_GMAX, REACH, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
-    DP, DQ, CHORD_SLOPE, PATH_SLOPE, SCALARS
+    DP, DQ, CHORD_SLOPE, PATH_SLOPE, SENSITIVITY, SCALARS
 };
 
 constexpr int WARP = 32, WARPS = THREADS / WARP;
@@ -146,6 +146,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
                                             const Vectors<T, R>& v) {
 #pragma unroll 2
     for (long long i = share.first; i < share.n; i += share.stride) {
+        const T x = flags & WITH_X ? v.x[i] : T(0);
         const Landing<T> at(v, i, flags, IN_BOX);
         const A w = at.w, d = at.chord, old = w * (unit * at.raw_old);
         const A g = w * (unit * at.g), y = w * (unit * at.g - unit * at.before);
@@ -160,6 +161,8 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         own[GMAX] = larger(own[GMAX], unit * at.projected);
         own[SCALED_GMAX] = larger(own[SCALED_GMAX], magnitude(g));
         own[SLOPE] += old * at.d, own[SQUARES] += g * g;
+        if (flags & WITH_X)
+            own[SENSITIVITY] += magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * x);
         if (IN_BOX) {
             own[REACH] = larger(own[REACH], A(at.reach)), own[CHORD_SLOPE] += old * d;
             own[PATH_SLOPE] += w * (unit * at.raw) * (at.stopped ? A(0) : d);

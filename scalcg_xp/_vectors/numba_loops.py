@@ -27,6 +27,7 @@ _GMAX, _SCALED_GMAX, _SLOPE, _GG, _GY, _GD, _YY, _YD, _DD = map(
 _REACH, _CHORD_SLOPE, _PATH_SLOPE = map(
     Reading._fields.index, ("reach", "chord_slope", "path_slope")
 )
+_SENSITIVITY = Reading._fields.index("sensitivity")
 _SQUARES, _SHADOW_YY, _SHADOW_DD, _DP, _DQ = map(
     Reading._fields.index, ("squares", "shadow_yy", "shadow_dd", "dp", "dq")
 )
@@ -199,6 +200,7 @@ def measure(
     diagonal: Array,
     shadow: Array,
     with_d: bool,
+    with_x: bool,
     unit: float,
 ) -> None:
     row = table[chunk]
@@ -217,6 +219,8 @@ def measure(
             g, old, d = landed[0, : g.size], landed[1, : g.size], landed[2, : g.size]
         elif scale.size:
             _raise_to(row, _GMAX, _largest(g))
+        if with_x:
+            row[_SENSITIVITY] += _sensitivity(old if trial_step else g, x[start:stop])
         if scale.size:
             _multiply(scaled[0], g, scale[start:stop])
             _multiply(scaled[1], old, scale[start:stop])
@@ -266,6 +270,14 @@ def _largest(g: Array) -> Any:
     for i in range(g.size):
         top = max(top, _bits(g[i]))
     return top
+
+
+@summing
+def _sensitivity(g: Array, x: Array) -> Any:
+    total = np.float64(0)
+    for i in range(x.size):
+        total += abs(np.float64(g[i]) * x[i])
+    return total
 
 
 @summing

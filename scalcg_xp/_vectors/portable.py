@@ -39,7 +39,7 @@ class _Landing(NamedTuple):
     chord: Array
     held: Array
     g: Array
-    y: Array
+    before: Array  # g - y
 
 
 class PortableKernels:
@@ -90,10 +90,10 @@ class PortableKernels:
         stride = v.trial_step if v.scale is None else v.trial_step * _cut(v.scale, block)
         chord, free = xp.where(stopped, (point - x) / stride, d), xp.where(held, 0.0, g)
         if v.mg is None:
-            y = xp.where(held | (chord == 0), 0.0, g - old)
+            before = xp.where(held | (chord == 0), free, old)
         else:
-            y = free - xp.where(box.holds(x, old), 0.0, old)
-        return _Landing(point, stopped, chord, held, free, y)
+            before = xp.where(box.holds(x, old), 0.0, old)
+        return _Landing(point, stopped, chord, held, free, before)
 
     @np.errstate(all="ignore")
     def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
@@ -125,16 +125,17 @@ class PortableKernels:
         if len(table) > 1:
             row = np.append(table[:, :maxima].max(axis=0), table[:, maxima:].sum(axis=0))
         numbers = row[:end].tolist()
+        sensitivity = numbers.pop() if probe.with_x else 0.0
         # Fill in what this run had no need to take.
         gmax, scaled_gmax, reach = numbers[:MAXIMA] if v.box else (*numbers[:maxima], 0.0)
         sums = numbers[maxima : -2 if v.box else None]
         slopes = numbers[-2:] if v.box else (sums[0], sums[3])
         if v.diagonal is None and v.mg is None:
             sums[7:7] = [sums[1], 0.0, 0.0]  # without a metric, `squares` is gg
-        sums += [0.0] * (SCALARS - MAXIMA - 3 - len(sums))
+        sums += [0.0] * (SCALARS - MAXIMA - 4 - len(sums))
         pairs = row[end:].reshape(4, -1) if probe.pairs else NO_PAIRS
         pairs = pairs if unit == 1 else pairs / unit
-        return Reading._make([gmax, scaled_gmax, reach, f, *sums, *slopes, pairs])
+        return Reading._make([gmax, scaled_gmax, reach, f, *sums, *slopes, sensitivity, pairs])
 
     def _measure_block(
         self, v: Vectors, block: slice, probe: Probe, unit: float, normalize: bool
@@ -145,17 +146,20 @@ class PortableKernels:
         if block is not _WHOLE:
             old, g, d = old[block], g[block], d[block]
         scale = None if v.scale is None else _cut(v.scale, block)
-        line, in_box = d, []
+        line, last = d, []
         if v.box:
             box, x = v.box.cut(block), _cut(v.x, block)
             at = self._land(v, block, box)
             room = box.room(xp, x, d > 0)
             shares = xp.where(d == 0, 0.0, _stride(v, block, v.trial_step) / room)
             maxima = [xp.max(box.projected(xp, at.point, g)), None, largest(shares)]
-            in_box = [(g if scale is None else scale * g, xp.where(at.stopped, 0.0, d))]
-            g, y, d = at.g, at.y, at.chord
+            last = [(g if scale is None else scale * g, xp.where(at.stopped, 0.0, d))]
+            g, y, d = at.g, at.g - at.before, at.chord
         else:
             maxima, y = [largest(g)] * 2, g - old
+        if probe.with_x:
+            at_x = g if not probe.step else at.before if v.box else old
+            last.append((abs(at_x), abs(_cut(v.x, block))))
         if scale is not None:
             old, g, y = scale * old, scale * g, scale * y
         if v.box or scale is not None:
@@ -173,8 +177,7 @@ class PortableKernels:
         elif probe.with_d:
             more = [(d, _cut(kept, block)) for kept in v.pairs.pair(0)]
         factors = [(old, line), (g, mg), (y, mg), (g, d), (y, my), (y, d), (d, spread), *more]
-        if in_box:
-            factors += [(old, d), *in_box]
+        factors += [(old, d), *last] if v.box else last
         if normalize:
             sums = [part for a, b in factors for part in self._product_in_parts(a, b)]
         else:
@@ -232,7 +235,7 @@ class PortableKernels:
         at = box and self._land(v, block, box)
         v.g, y = self._follow(v.g, g, block, move.slide)
         if at:
-            g, y, d = at.g, at.y, at.chord
+            g, y, d = at.g, at.g - at.before, at.chord
             x = self._on_path(v, block, move.step) if move.slide else at.point
             v.x = _put(v.x, block, x)
         else:

@@ -33,6 +33,7 @@ class Probe(NamedTuple):
     pairs: int = 0  # the slots in use
     with_d: bool = False  # also take d's products with the pair in slot 0
     gmax: float = 1.0  # the expected size of g, to keep it in range beside float32 pairs
+    with_x: bool = False  # also take the sensitivity
 
 
 class Reading(NamedTuple):
@@ -56,6 +57,7 @@ class Reading(NamedTuple):
     dq: float
     chord_slope: float  # the gradient at x, times the chord
     path_slope: float  # that of f along the path, at the trial
+    sensitivity: float  # the sum of |g_i x_i| at x, over the free variables
     pairs: Table  # four rows: s_i.g, s_i.y, y_i.Mg and y_i.My
 
     @classmethod

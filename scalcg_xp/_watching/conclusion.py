@@ -14,10 +14,12 @@ def conclude(
     ending: Ending, stopping: Stopping, variables: Variables, objective: Objective, team: Team
 ) -> dict[str, Any]:
     """The result's verdict and counts."""
-    it, status, tolerance = ending.it, ending.status, stopping.tolerance(ending.it)
-    message = describe(ending, tolerance, variables.precision, it.nit)
-    if status is Status.CONVERGED and objective.resolution > tolerance:
-        status, message = Status.STALLED, describe_unresolved(objective.resolution, tolerance)
+    it, status = ending.it, ending.status
+    message = describe(ending, stopping, variables.precision)
+    # Either of the automatic tolerances shows that differences could have seen a slope.
+    needed = max(stopping.gtol, stopping.grtol * it.gmax0)
+    if status is Status.CONVERGED and objective.resolution > needed and not ending.at_limit:
+        status, message = Status.STALLED, describe_unresolved(objective.resolution, needed)
     elif status is Status.BAD_GRADIENT and objective.calls_per_evaluation > 1:
         status, message = Status.STALLED, INACCURATE_DIFFERENCES
     return {

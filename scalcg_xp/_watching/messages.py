@@ -2,7 +2,7 @@
 
 import math
 
-from scalcg_xp._algorithm import Ending
+from scalcg_xp._algorithm import Ending, Stopping
 from scalcg_xp._status import Status
 
 _RESUME = "To go on, raise it and pass state=res.state."
@@ -12,9 +12,18 @@ INACCURATE_DIFFERENCES = (
 )
 
 
-def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:
-    short = f"max|g| = {ending.gmax:.2e} (tolerance {tolerance:.2e})"
+def describe(ending: Ending, stopping: Stopping, precision: str) -> str:
+    short = f"max|g| = {ending.gmax:.2e} ({_tolerance(ending, stopping)})"
     match ending.status:
+        case Status.CONVERGED if ending.solved_start:
+            return (
+                f"Converged at x0: max|g| = {ending.gmax:.2e}, and a step changes next to nothing."
+            )
+        case Status.CONVERGED if ending.at_limit:
+            return (
+                f"Converged at the precision limit of {precision}: max|g| = {ending.gmax:.2e}, and "
+                "the step that is left is lost in rounding."
+            )
         case Status.CONVERGED:
             return f"Converged: {short}."
         case Status.FTOL:
@@ -23,6 +32,18 @@ def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:
             return f"Stopped by {ending.status.name.lower()} at {short}. {_RESUME}"
         case Status.CALLBACK:
             return f"Stopped by the callback, which raised StopIteration, at {short}."
+        case Status.STALLED if ending.scatter:
+            return (
+                f"Stalled: f differs between calls at the same x, by {ending.scatter:.1e}. The "
+                "method needs one fixed function: keep the batch and the random seed the same, "
+                "and switch dropout off."
+            )
+        case Status.STALLED if stopping.automatic:
+            return (
+                f"Stalled at {short}: no step lowers f any more, but this does not look like a "
+                "smooth minimum. f may have a kink, noise or a constant too large for the "
+                f"precision limit of {precision}, or the gradient is wrong: try check_gradient."
+            )
         case Status.STALLED:
             wider = ", use float64" if precision == "float32" else ""
             return (
@@ -31,7 +52,7 @@ def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:
                 "is not smooth here, or the gradient is wrong: try check_gradient."
             )
         case Status.NOT_FINITE:
-            return _not_finite(ending, short, nit)
+            return _not_finite(ending, short, ending.it.nit)
         case Status.UNBOUNDED:
             return (
                 f"f seems unbounded below: it fell to {ending.f:.2e}. Check the sign of the "
@@ -39,9 +60,18 @@ def describe(ending: Ending, tolerance: float, precision: str, nit: int) -> str:
             )
         case Status.BAD_GRADIENT:
             return (
-                "f rises in the direction in which the gradient says that it falls, so the "
-                "gradient seems wrong. Test it with check_gradient."
+                "f does not change as the gradient says that it should, so the gradient seems "
+                "wrong. Test it with check_gradient. Under autodiff, look for a term that is cut "
+                "from the graph."
             )
+
+
+def _tolerance(ending: Ending, stopping: Stopping) -> str:
+    tolerance = stopping.tolerance(ending.it)
+    if tolerance == stopping.gtol:
+        return f"{'default ' * stopping.automatic}gtol {tolerance:.2e}"
+    name = "default tolerance" if stopping.automatic else "tolerance by grtol"
+    return f"{name} {tolerance:.2e}, {stopping.grtol:.2g} of the first max|g|"
 
 
 def describe_unresolved(resolution: float, tolerance: float) -> str:

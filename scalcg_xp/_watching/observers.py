@@ -18,6 +18,13 @@ from scalcg_xp._watching.result import IntermediateResult
 _COLUMNS = ("nit", "nfev", "fun", "gmax", "estimated", "time")
 
 
+def wants_result(callback: Any) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
+
+
 class Callback:
     """SciPy's two forms: `callback(intermediate_result)`, so named, or `callback(x)`."""
 
@@ -25,11 +32,7 @@ class Callback:
         if not callable(function):
             raise TypeError(f"callback must be a function, not {function!r:.60}.")
         self._function = function
-        try:
-            parameters = set(inspect.signature(function).parameters)
-        except (TypeError, ValueError):  # some built-in functions have no signature
-            parameters = set()
-        self._wants_result = parameters == {"intermediate_result"}
+        self._wants_result = wants_result(function)
 
     def __call__(self, copy_of_x: Callable[[], Array], it: Iterate, nfev: int) -> None:
         if not self._wants_result:

@@ -1,5 +1,6 @@
 """What `minimize` returns, and what callbacks receive."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,8 @@ from scalcg_xp._checkpoints import State
 from scalcg_xp._input import Variables
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import Choice
+
+_INTERMEDIATE = ("x", "fun", "gmax", "nit", "nfev", "estimated")
 
 
 class Backend(str):
@@ -31,38 +34,12 @@ class Backend(str):
         return backend
 
 
-class _Record(Mapping[str, Any]):
-    """Fields can be read as `record.x` or `record["x"]`, as in SciPy."""
-
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
-
-    def _names(self) -> list[str]:
-        return list(vars(self))
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._names():
-            raise KeyError(name)
-        return getattr(self, name)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names())
-
-    def __len__(self) -> int:
-        return len(self._names())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return dict(self)
-
-    def __repr__(self) -> str:
-        width = max(map(len, self))
-        shown = {name: value for name, value in self.items() if value is not None}
-        return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in shown.items())
-
-
 @dataclass(eq=False, repr=False)
-class Result(_Record):
-    """`fun` and `jac` are what the objective returned at exactly `x`."""
+class Result(dict[str, Any]):
+    """A dict whose keys are attributes too, as in SciPy. It compares and hashes by identity.
+
+    `fun` and `jac` are what the objective returned at exactly `x`.
+    """
 
     message: str
     success: bool
@@ -75,13 +52,47 @@ class Result(_Record):
     njev: int
     nrestart: int
     backend: Backend
-    history: dict[str, NDArray[Any]] | None = None
-    state: State | None = None
-    npairs: int | None = None  # a result pickled before this existed has None
+    npairs: int
+    history: dict[str, NDArray[Any]] | None
+    state: State | None
+
+    __eq__, __ne__ = object.__eq__, object.__ne__
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"The result has no {name!r}.") from None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        del self[name]
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return self
+
+    def __dir__(self) -> list[str]:
+        return [*dir(type(self)), *self]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.update(fields)
+
+    def copy(self) -> "Result":
+        return copy.copy(self)
+
+    def __repr__(self) -> str:
+        return _table(self)
 
 
 @dataclass(eq=False, repr=False)
-class IntermediateResult(_Record):
+class IntermediateResult(Mapping[str, Any]):
     _copy_of_x: Callable[[], Array] | None
     fun: float
     gmax: float
@@ -96,8 +107,31 @@ class IntermediateResult(_Record):
         x, self._copy_of_x = self._copy_of_x(), None
         return x
 
-    def _names(self) -> list[str]:
-        return ["x", "fun", "gmax", "nit", "nfev", "estimated"]
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in _INTERMEDIATE:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_INTERMEDIATE)
+
+    def __len__(self) -> int:
+        return len(_INTERMEDIATE)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __repr__(self) -> str:
+        return _table(self)
+
+
+def _table(fields: Mapping[str, Any]) -> str:
+    shown = {str(name): value for name, value in fields.items() if value is not None}
+    width = max(map(len, shown), default=0)
+    return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in shown.items())
 
 
 def _brief(value: Any) -> str:
@@ -108,5 +142,5 @@ def _brief(value: Any) -> str:
     if hasattr(value, "shape"):  # printing the values would read the device
         return f"array of shape {tuple(value.shape)}, {value.dtype}"
     if isinstance(value, dict):
-        return ", ".join(value)
+        return ", ".join(map(str, value))
     return f"{len(value)} items" if isinstance(value, list) else str(value)

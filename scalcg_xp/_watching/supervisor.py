@@ -59,7 +59,11 @@ class Supervisor:
             self._team.request_stop(Status.MAXTIME)
         return self._team.stop
 
+    def sharpen_gradient(self) -> bool:
+        return self._objective.sharpen()
+
     def observe(self, it: Iterate) -> None:
+        self._objective.settle()
         starting, self.it, nfev = self.it is None, it, self._objective.nfev
         if self._history:
             self._history.add(it, nfev)
@@ -82,7 +86,7 @@ class Supervisor:
         if self._history:
             result.history = self._history.columns()
         if self._points is not None:
-            vars(result)["allvecs"] = self._points
+            result["allvecs"] = self._points
         if self._prints:
             counts = f"{result.nit} iterations, {result.nfev} evaluations"
             print(f"{result.message}\nf = {result.fun:.10g}, {counts}")

@@ -56,7 +56,7 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
         # The diagonal and its shadow are filled once, and then clipped and copied at a renewal.
         assert len([name for name in launches if name != "ones"]) == (7 if renews else 3)
         first, *more = of_kind("download", events)
-        assert first <= 144 + 32 * result.npairs
+        assert first <= 152 + 32 * result.npairs
         assert len(more) == renews
         assert not of_kind("upload", events)
     assert renewals == ((result.nrestart - 1) // 10 if method == "scalcg+" else 0)
