@@ -1,5 +1,6 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
@@ -77,6 +78,21 @@ def as_numbers(value: object) -> NDArray[Any] | None:
     return array if array.dtype.kind in "biufc" else None
 
 
+def full_precision(
+    product: Callable[[Array, Array], Array], like: Array
+) -> Callable[[Array, Array], Array]:
+    """`product`, out of reach of torch's autocast, which would take it in half precision."""
+    if not compat.is_torch_array(like):
+        return product
+    import torch
+
+    kind = like.device.type
+    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+        return product
+    guarded: Callable[[Array, Array], Array] = torch.autocast(kind, enabled=False)(product)
+    return guarded
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """NumPy and CuPy raise a MemoryError; torch and JAX only say so."""
     signs = ("out of memory", "can't allocate memory", "resource_exhausted")
@@ -119,6 +135,8 @@ def has_float64(xp: Namespace, device: Any) -> bool:
         return True
     if library_name(xp) == "torch":
         return not str(device).startswith("mps")
+    if library_name(xp) == "jax":
+        device = None  # it is a global switch
     return "float64" in xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
 
 

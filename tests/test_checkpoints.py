@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import State, minimize, problems
 from scalcg_xp._arrays import to_host
-from scalcg_xp._vectors.portable import PortableKernels
+from scalcg_xp._vectors import formulas
 from tests.objectives import quadratic, run_script, scaled
 
 PROBLEM = problems.get("torsion", 100)
@@ -152,15 +152,15 @@ def ordinary_ctrl_c():
 
 
 def test_ctrl_c_in_the_middle_of_an_update_waits_for_it(path, monkeypatch, ordinary_ctrl_c):
-    turn, turns = PortableKernels._turn, []
+    turn, turns = formulas.turn, []
 
     def interrupted(*arguments):
         turns.append(None)
         if len(turns) == 5:
             signal.raise_signal(signal.SIGINT)
-        turn(*arguments)
+        return turn(*arguments)
 
-    monkeypatch.setattr(PortableKernels, "_turn", interrupted)
+    monkeypatch.setattr(formulas, "turn", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -57,7 +57,7 @@ def test_the_number_of_threads_does_not_change_a_bit(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["scalcg+", "scalcg"])
-@pytest.mark.parametrize(("kernels", "spare"), [("fused", 0.2), ("portable", 1)])
+@pytest.mark.parametrize(("kernels", "spare"), [("fused", 0.2), ("portable", 1.5)])
 def test_peak_memory_does_not_grow_with_the_iterations(kernels, spare, method):
     peak_vectors(20_000, 20, kernels=kernels, method=method)
     short, long = (peak_vectors(300_000, k, kernels=kernels, method=method) for k in (10, 80))

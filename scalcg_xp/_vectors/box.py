@@ -16,6 +16,8 @@ class Box(NamedTuple):
     upper: Array
 
     def cut(self, block: slice) -> "Box":
+        if block == slice(None):
+            return self
         return Box(*(side if isinstance(side, float) else side[block] for side in self))
 
     def clip(self, xp: Namespace, x: Array) -> Array:

@@ -4,6 +4,8 @@ import importlib.util
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from scalcg_xp._arrays import Array, Namespace, library_name, on_host
 from scalcg_xp._errors import install_hint
 from scalcg_xp._vectors import sharing
@@ -50,7 +52,22 @@ def choose_kernels(wanted: str, xp: Namespace, like: Array, pair_precision: str)
                 _failures_reported.add(reason)
                 message = f"Using the slower portable kernels: {reason}."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Choice(PortableKernels(xp, like, pair_precision), Bridge(), "portable", reason)
+    return Choice(*_portable(wanted, xp, like), "portable", reason)
+
+
+def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Bridge]:
+    if library_name(xp) == "jax" and like.shape[0]:
+        if not (wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_PAYS_FROM):
+            from scalcg_xp._vectors.jitted import JittedKernels
+
+            return JittedKernels(xp, like), Bridge()
+        bridge = sharing.jax_to_numpy(like)
+    elif library_name(xp) == "torch" and wanted == "auto" and on_host(like):
+        bridge = sharing.torch_to_numpy()
+    else:
+        return PortableKernels(xp, like), Bridge()
+    # On the same memory, NumPy's calls cost a fraction of theirs, and need no compiling.
+    return PortableKernels(np, bridge.inward(like)), bridge
 
 
 def _fused(library: str, like: Array, pair_precision: str) -> Choice:

@@ -17,6 +17,7 @@ NARROW_FROM = 20_000
 
 _SMALL_SLAB_BYTES = 1 << 20
 _MOST_ROWS_OF_A_LARGE_SLAB = 4
+_ROWS_ON_JAX = 5
 
 
 def pair_precision(precision: str, n: int) -> str:
@@ -33,7 +34,7 @@ class Pairs:
         self._bytes_per_row = self._n * np.dtype(precision).itemsize
         self.dtype, self.limit = getattr(xp, precision), limit
         self.narrow = precision != dtype_name(like.dtype)
-        self._immutable = compat.is_jax_array(like)
+        self._on_jax = compat.is_jax_array(like)
         self.s: list[Array] = []
         self.y: list[Array] = []
         self._places: list[tuple[int, int]] = []  # each slot's slab and row
@@ -45,11 +46,22 @@ class Pairs:
 
     def grow(self) -> None:
         doubled = max(1, min(self.slots, _MOST_ROWS_OF_A_LARGE_SLAB))
+        if self._on_jax:  # each shape takes a compilation
+            doubled = _ROWS_ON_JAX
         rows = max(doubled, _SMALL_SLAB_BYTES // max(1, self._bytes_per_row))
         rows = min(rows, self.limit - self.slots)
-        s, y = (self._xp.empty((rows, self._n), dtype=self.dtype, **self._where) for _ in "sy")
+        s, y = (self._slab(rows) for _ in "sy")
         self._places += [(len(self.s), row) for row in range(rows)]
         self.s, self.y, self._addresses = [*self.s, s], [*self.y, y], None
+
+    def _slab(self, rows: int) -> Array:
+        if not self._on_jax:
+            return self._xp.empty((rows, self._n), dtype=self.dtype, **self._where)
+        # JAX's kernels take whole slabs, so a row that is not in use must be finite.
+        place = self._where["device"]
+        if hasattr(place, "mesh"):
+            place = place.update(spec=(None, *place.spec))
+        return self._xp.zeros((rows, self._n), dtype=self.dtype, device=place)
 
     def shrink(self) -> None:
         """Give the last slab back, for good."""
@@ -60,13 +72,22 @@ class Pairs:
     def ones(self) -> Array:
         return self._xp.ones(self._n, dtype=self.dtype, **self._where)
 
+    def place(self, slot: int) -> tuple[int, int]:
+        """Its slab and row."""
+        return self._places[slot]
+
+    def slabs(self, count: int) -> list[tuple[int, Array, Array]]:
+        """The whole slabs that hold the first `count` slots, each after its first slot's number."""
+        firsts = [slot for slot, (_, row) in enumerate(self._places[:count]) if row == 0]
+        return list(zip(firsts, self.s, self.y, strict=False))
+
     def pair(self, slot: int) -> tuple[Array, Array]:
         slab, row = self._places[slot]
         return self.s[slab][row, :], self.y[slab][row, :]
 
     def put(self, slot: int, columns: slice, s: Array, y: Array) -> None:
         slab, row = self._places[slot]
-        if self._immutable:
+        if self._on_jax:
             self.s[slab] = self.s[slab].at[row, columns].set(s)
             self.y[slab] = self.y[slab].at[row, columns].set(y)
         else:
