@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from scalcg_xp._algorithm import Method, Precision, Stopping, descend
-from scalcg_xp._arrays import device_scope
 from scalcg_xp._checkpoints import Keeper, State
 from scalcg_xp._input import Settings, box_for, choose_method, choose_stopping, prepare, sized
 from scalcg_xp._objective import Objective, flat_preconditioner
@@ -25,7 +24,7 @@ class Run:
             raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
-        cleanup.enter_context(device_scope(variables.xp, variables.device))
+        cleanup.enter_context(variables.scope())
         self._scale = (
             None if settings.x_scale is None else variables.flat_sizes(settings.x_scale, "x_scale")
         )
@@ -53,7 +52,8 @@ class Run:
             settings,
             team,
             objective,
-            lambda: variables.unflatten(self._layer.copy_of_x()),
+            variables,
+            lambda: self._layer.copy_of_x(),
             self._keeper.writer(self._capture),
         )
         cleanup.callback(self._supervisor.close)

@@ -10,7 +10,7 @@ BASICS = {"_arrays", "_backend", "_bounds", "_errors", "_numba", "_status"}
 # Each may import those before it.
 ORDER = [
     *("_vectors", "_algorithm", "_ranks", "_input", "_objective", "_checkpoints", "_watching"),
-    *("_run", "_minimize", "problems", "_front", "_moved", "__init__", "__main__"),
+    *("_run", "_minimize", "problems", "_front", "optim", "_moved", "__init__", "__main__"),
 ]
 
 

@@ -29,7 +29,9 @@ def descend(
     try:
         if resumed is None:
             walker.set_out()  # step 2
-        elif resumed.displaced or stopping.verdict(resumed) not in (None, Status.MAXITER):
+        elif resumed.displaced:
+            recovery.take_bearings(walker)
+        elif stopping.verdict(resumed) not in (None, Status.MAXITER):
             recovery.settle(walker)
         if ending := endings.at_a_solved_start(walker):
             return ending

@@ -38,17 +38,20 @@ class Memory:
         yhu, uhu = theta * ymu, theta * (k.gg - along_s * (k.gy + ymu))
         of_pairs = NO_PAIRS[:2]
         if self.order:
-            with_u = products[0::2] + of_y * products[1::2]
-            a = self.inverse.dot(with_u[0])
-            scaled = theta * a
-            inner = theta * with_u[1] - self.yy.dot(scaled) - self.weights * a
-            of_pairs = np.array((inner.dot(self.inverse), scaled))
+            of_pairs = self.coefficients(theta, products[0::2] + of_y * products[1::2])
             # The pairs' part of -Hu, times g and times y
             (sg, _), (sy, _), (_, yg), (_, yy) = products.dot(of_pairs.T).tolist()
             yhu -= stretch * (sy + yy)
             uhu -= sg + yg + of_y * (sy + yy)
         of_s = yhu / k.ys - along_s
         return (-theta, -theta * of_y, of_s * k.alpha), of_pairs, -uhu - along_s * k.gs
+
+    def coefficients(self, theta: float, with_u: Table) -> Table:
+        """How much of each s_i and M y_i is in -Hu, given the rows s_i.u and y_i.Mu."""
+        a = self.inverse.dot(with_u[0])
+        scaled = theta * a
+        inner = theta * with_u[1] - self.yy.dot(scaled) - self.weights * a
+        return np.array((inner.dot(self.inverse), scaled))
 
     @np.errstate(all="ignore")
     def add(self, slot: int, products: Table, sy: float, yy: float, weight: float) -> None:

@@ -4,6 +4,7 @@ from scalcg_xp._algorithm import doubts, sliding
 from scalcg_xp._algorithm.line import Line
 from scalcg_xp._algorithm.line_search import Outcome
 from scalcg_xp._algorithm.state import Footing
+from scalcg_xp._algorithm.turning import remembered_turn
 from scalcg_xp._algorithm.walker import HaltError, Walker
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import Reading
@@ -43,6 +44,15 @@ def settle(walker: Walker) -> None:
         it.note_best(r.f, r.gmax)
     if walker.trial is not None:
         walker.restart(0.0)
+
+
+def take_bearings(walker: Walker) -> None:
+    """Go on from an x that was moved from outside, with the pairs that the run has."""
+    it, r = walker.it, walker.evaluate_x(with_pairs=True)
+    if not r.finite:
+        raise HaltError(Status.NOT_FINITE)
+    it.rebase(r.f, r.gmax)
+    walker.restart(0.0, remembered_turn(it, r))
 
 
 def start_anew_if_changed(walker: Walker) -> bool:

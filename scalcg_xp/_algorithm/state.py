@@ -38,7 +38,7 @@ class Iterate:
     nrestart: int = 0
     step_length: float = 0.0
     expected_change: float | None = None  # the left side of (26), after a Wolfe step
-    displaced: bool = False  # new bounds have moved x, so nothing here describes it
+    displaced: bool = False  # new bounds or the caller have moved x, so f and g are void
 
     # The direction that the next search will follow.
     first_trial: float = 0.0

@@ -84,6 +84,16 @@ def _conjugate_turn(
     return Turn((of_g, of_y, of_d), of_pairs, first_trial, theta, restart)
 
 
+def remembered_turn(it: Iterate, reading: Reading) -> Turn | None:
+    """Along -Hg, from the kept pairs alone."""
+    if not it.memory.order:
+        return None
+    of_pairs = it.memory.coefficients(it.theta, reading.pairs[0::2])
+    if not -math.inf < float(np.vdot(of_pairs, reading.pairs[0::2])) - it.theta * reading.gg < 0:
+        return None
+    return Turn((-it.theta, 0.0, 0.0), of_pairs, 1.0, it.theta, restart=False)
+
+
 def steepest_turn(method: Method, reading: Reading, slide: float, length: float | None) -> Turn:
     """Along -Mg, with the first trial at a distance of `length` if it is known.
 

@@ -89,9 +89,13 @@ class Walker:
         self._check_interruption()
         return self.trial
 
-    def evaluate_x(self) -> Reading:
+    def evaluate_x(self, with_pairs: bool = False) -> Reading:
         """Unlike `evaluate`, this may spend what was held back, and cannot be interrupted."""
-        r = self._read(Probe(0.0, with_x=True))
+        r = self._read(
+            Probe(0.0, self.it.pairs, False, self.it.gmax, True)
+            if with_pairs
+            else Probe(0.0, with_x=True)
+        )
         self.trial = Point(0.0, r.f, 0.0)
         return r
 
@@ -111,11 +115,11 @@ class Walker:
         it.expected_change = -end.step * r.chord_slope
         self.count_iteration(line, turn.restart, rough)
 
-    def restart(self, step: float) -> None:
-        """Move to the latest evaluation, at `step`, and go along minus the gradient from there."""
+    def restart(self, step: float, turn: Turn | None = None) -> None:
+        """Move to the latest evaluation, at `step`, and go on by `turn` or along -Mg."""
         it, r = self.it, self.reading
         length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
-        self._advance(steepest_turn(self.method, r, 0.0, length), step, 0.0, None)
+        self._advance(turn or steepest_turn(self.method, r, 0.0, length), step, 0.0, None)
         it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.squares), None
         it.f0 = max(it.f0, r.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0

@@ -36,6 +36,7 @@ class Header:
     njev: int
     iterate: Iterate
     x0_sample: list[float] | None = None  # tells the checkpoints of different runs apart
+    layout: list[Any] | None = None  # of a tree
     preconditioned: bool = False
     differences: Tuning | None = None
 
@@ -61,6 +62,7 @@ def encode(header: Header) -> dict[str, Any]:
         "nfev": header.nfev,
         "njev": header.njev,
         "x0_sample": header.x0_sample,
+        "layout": header.layout,
         "preconditioned": header.preconditioned,
         "differences": header.differences and header.differences._asdict(),
         "memory": {
@@ -92,6 +94,7 @@ def decode(
             pair=pair, memory=_memory(record["memory"]), **{name: stored[name] for name in _ITERATE}
         ),
         x0_sample=record["x0_sample"],
+        layout=record["layout"],
         preconditioned=record["preconditioned"],
         differences=record["differences"] and Tuning(**record["differences"]),
     )
@@ -122,6 +125,7 @@ def _from_version_1(
             "slide_error": 0.0,
         },
         "memory": {"order": [], "weights": [], "inverse": [], "yy": []},
+        "layout": None,
         "preconditioned": False,
         "differences": None,
     }

@@ -67,6 +67,7 @@ class Keeper:
             objective.njev,
             iterate=it,
             x0_sample=self._x0_sample,
+            layout=variables.layout,
             preconditioned=layer.is_preconditioned,
             differences=objective.settled_tuning,
         )

@@ -1,5 +1,6 @@
 """Finding the state that a run starts from, and checking that it fits."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -60,6 +61,13 @@ def state_to_resume(
 
 def _check_fit(state: State, origin: str, method: str, variables: Variables) -> None:
     header = state._header
+    if header.layout and variables.layout and header.layout != variables.layout:
+        pairs = itertools.zip_longest(header.layout, variables.layout, fillvalue=["no leaf", ""])
+        stored, given = next(pair for pair in pairs if pair[0] != pair[1])
+        raise ValueError(
+            f"{origin} holds a tree with {stored[0]} {tuple(stored[1])} where x0 has {given[0]} "
+            f"{tuple(given[1])}. It belongs to another problem and was left as it is."
+        )
     if (header.shape, header.is_complex) != (variables.shape, variables.is_complex):
         kinds = ("real", "complex")
         raise ValueError(

@@ -1,10 +1,13 @@
 """A run, frozen between two iterations."""
 
+import copy
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from scalcg_xp._algorithm import DEFAULT_METHOD
 from scalcg_xp._arrays import Array
 from scalcg_xp._checkpoints import archive
 from scalcg_xp._checkpoints.format import Header, check_vectors, decode, encode, from_pickle
@@ -51,6 +54,29 @@ class State:
             header, vectors = decode(*stored)
             check_vectors(header, vectors)
         return cls(header, vectors)
+
+    def _plain(self) -> dict[str, Any]:
+        """Arrays, numbers, lists and dicts alone: torch's optimizers mangle a string in a state."""
+        plain = self.__getstate__()
+        del plain["record"]["method"]
+        return plain
+
+    @classmethod
+    def _from_plain(cls, plain: dict[str, Any]) -> "State":
+        return cls(*decode(plain["record"] | {"method": DEFAULT_METHOD}, plain["vectors"]))
+
+    def _is_at(self, x: Array) -> bool:
+        own = self._vectors["x"]
+        return bool(own.device == x.device and (own == x).all())
+
+    def _moved_to(self, x: Array) -> "State":
+        """What has been learned, to be used from another point or on another objective."""
+        it = copy.copy(self._header.iterate)
+        it.displace()
+        header = replace(self._header, iterate=it)
+        return State(
+            header, {k: x if k == "x" else self._vectors[k] for k in header.vector_names()}
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"record": encode(self._header), "vectors": dict(self._vectors)}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._arrays import Array, copied, device_scope
+from scalcg_xp._arrays import Array, copied
 from scalcg_xp._input import box_for, prepare
 from scalcg_xp._objective import Objective
 from scalcg_xp._vectors import Box
@@ -56,7 +56,7 @@ def check_gradient(
     xp, objective = variables.xp, Objective(fun, args, jac, variables)
     eps = float(np.finfo(variables.precision).eps)
     random = np.random.default_rng(seed)
-    with device_scope(xp, variables.device):
+    with variables.scope():
         sizes = xp.abs(flat) + (float(xp.mean(xp.abs(flat))) or 1.0)
         if box := box_for(bounds, variables):
             sizes = xp.minimum(sizes, xp.zeros_like(flat) + (box.upper - box.lower))

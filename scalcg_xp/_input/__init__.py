@@ -3,13 +3,16 @@
 from scalcg_xp._input.bounds import box_for
 from scalcg_xp._input.choices import choose_method, choose_stopping, sized
 from scalcg_xp._input.options import OPTION_NAMES, complete
+from scalcg_xp._input.preparing import prepare
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.signature import with_signature_of
-from scalcg_xp._input.variables import Variables, prepare, refuse_lazy
+from scalcg_xp._input.tree_variables import TreeVariables
+from scalcg_xp._input.variables import Variables, refuse_lazy
 
 __all__ = [
     "OPTION_NAMES",
     "Settings",
+    "TreeVariables",
     "Variables",
     "box_for",
     "choose_method",

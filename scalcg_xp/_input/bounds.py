@@ -7,9 +7,9 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, detached, dtype_name, is_array, to_host
+from scalcg_xp._arrays import Array, dtype_name, is_array, to_host
 from scalcg_xp._bounds import Bounds
-from scalcg_xp._input.variables import Variables, as_array
+from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import Box
 
 _FORMS = "one (lower, upper) pair for each variable, as in SciPy, or Bounds(lower, upper)"
@@ -20,7 +20,7 @@ def box_for(bounds: Any, variables: Variables) -> Box | None:
     """None if nothing is bounded."""
     if bounds is None or (isinstance(bounds, (tuple, list)) and not bounds):
         return None
-    if variables.is_complex:
+    if variables.has_complex:
         raise TypeError(
             "Complex variables have no order, so x0[0] and the rest cannot take bounds. Make the "
             "real and imaginary parts separate real variables."
@@ -30,8 +30,8 @@ def box_for(bounds: Any, variables: Variables) -> Box | None:
     else:
         sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _columns(bounds, variables.n)
         sides = _shaped(sides[0], variables), _shaped(sides[1], variables)
-    lower = _side(sides[0], "lower", -math.inf, variables)
-    upper = _side(sides[1], "upper", math.inf, variables)
+    lower = variables.flat_values(sides[0], "The lower bound", -math.inf)
+    upper = variables.flat_values(sides[1], "The upper bound", math.inf)
     if variables.n == 0:
         return None
     _check(lower, upper, variables)
@@ -74,26 +74,6 @@ def _shaped(side: Any, variables: Variables) -> Array:
     return side
 
 
-def _side(value: Any, name: str, missing: float, variables: Variables) -> Array:
-    """A flat array on the device: of one element, or of n. It is float64 if that can be."""
-    if isinstance(value, (list, tuple, np.ndarray)) and np.asarray(value).dtype == object:
-        value = np.where(np.equal(np.asarray(value), np.array(None)), missing, value).tolist()
-    side = detached(as_array(missing if value is None else value, f"The {name} bound"))
-    if "complex" in dtype_name(side.dtype):
-        raise TypeError(f"The {name} bound must be real, not {dtype_name(side.dtype)}.")
-    xp, shape = variables.xp, tuple(side.shape)
-    side = variables.widest(side)
-    if math.prod(shape) == 1:
-        return xp.reshape(side, (1,))
-    try:
-        return xp.reshape(xp.broadcast_to(side, variables.shape), (-1,))
-    except (ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"The {name} bound has shape {shape}, which does not broadcast to the shape of x0, "
-            f"{variables.shape}."
-        ) from error
-
-
 def _check(lower: Array, upper: Array, variables: Variables) -> None:
     xp = variables.xp
     sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
@@ -101,10 +81,10 @@ def _check(lower: Array, upper: Array, variables: Variables) -> None:
         return
     k = int(np.argmin(to_host(sound)))
     low, high = (float(side[min(k, side.shape[0] - 1)]) for side in (lower, upper))
-    index = ", ".join(map(str, np.unravel_index(k, variables.shape or (1,))))
     remedy = "Write None or inf for no bound" if math.isnan(low * 0 + high * 0) else "Swap them"
     raise ValueError(
-        f"The bounds of x[{index}] are ({low}, {high}), and no number lies between them. {remedy}."
+        f"The bounds of x{variables.name_of(k)} are ({low}, {high}), and no number lies "
+        f"between them. {remedy}."
     )
 
 

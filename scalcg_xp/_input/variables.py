@@ -1,8 +1,9 @@
 """The caller's variables, of any shape and perhaps complex, as one flat real vector."""
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import array_api_compat as compat
@@ -14,15 +15,11 @@ from scalcg_xp._arrays import (
     as_numbers,
     device_scope,
     dtype_name,
-    floating_dtype,
     has_float64,
     is_array,
-    library_name,
-    library_of,
     moved,
-    on_host,
 )
-from scalcg_xp._backend import LAZY_REFUSAL, choose_backend
+from scalcg_xp._backend import LAZY_REFUSAL
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,31 @@ class Variables:
     @property
     def precision(self) -> str:
         return "float32" if dtype_name(self.dtype) in ("float32", "complex64") else "float64"
+
+    @property
+    def has_complex(self) -> bool:
+        return self.is_complex
+
+    @property
+    def layout(self) -> list[Any] | None:
+        """For a tree, each leaf's path, shape and whether it is complex."""
+        return None
+
+    @property
+    def place(self) -> str:
+        return str(self.device)
+
+    def name_of(self, k: int) -> str:
+        """The index of the flat vector's entry k."""
+        return f"[{', '.join(map(str, np.unravel_index(k, self.shape or (1,))))}]"
+
+    def scope(self) -> AbstractContextManager[Any]:
+        """In which the solver's own arrays are made."""
+        return device_scope(self.xp, self.device)
+
+    def call(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+        """Call the caller's code from within `scope`."""
+        return function(*args, **keywords)
 
     def flatten(self, array: Array) -> Array:
         xp = self.xp
@@ -65,52 +87,41 @@ class Variables:
         """As `real`, but in float64 where the device has it."""
         return self.real(array, "float64" if has_float64(self.xp, self.device) else None)
 
-    def flat_sizes(self, value: object, name: str) -> Array:
-        xp, sizes = self.xp, as_array(value, name)
-        if dtype_name(sizes.dtype).startswith("complex"):
-            raise TypeError(f"{name} must be real: it gives a size for each variable.")
+    def adopt(self, array: Array) -> Array:
+        """An array of this library and device, ready to be combined with the solver's own."""
+        return array
+
+    def spread(self, array: Array) -> Array:
+        """Broadcast to a value for each real variable."""
+        xp = self.xp
+        whole = xp.broadcast_to(array, self.shape or (1,))
+        return xp.reshape(xp.stack([whole] * 2, axis=-1) if self.is_complex else whole, (-1,))
+
+    def flat_values(self, value: Any, name: str, missing: float | None = None) -> Array:
+        """What the caller gives for each variable: one value or n, as `widest` gives them."""
+        if isinstance(value, (list, tuple, np.ndarray)) and np.asarray(value).dtype == object:
+            value = np.where(
+                np.equal(np.asarray(value), np.array(None)), np.array(missing), value
+            ).tolist()
+        given = as_array(missing if value is None else value, name)
+        if "complex" in dtype_name(given.dtype):
+            raise TypeError(f"{name} must be real, not {dtype_name(given.dtype)}.")
+        if math.prod(given.shape) == 1:
+            return self.xp.reshape(self.widest(given), (1,))
         try:
-            scale = xp.broadcast_to(self.real(sizes), self.shape or (1,))
-        except (ValueError, RuntimeError) as error:
+            return self.spread(self.widest(given))
+        except (ValueError, RuntimeError, TypeError) as error:
             raise ValueError(
-                f"{name} has shape {tuple(sizes.shape)}, which does not broadcast to the "
+                f"{name} has shape {tuple(given.shape)}, which does not broadcast to the "
                 f"shape of x0, {self.shape}."
             ) from error
-        if not xp.all(xp.isfinite(scale) & (scale > 0)):
+
+    @np.errstate(all="ignore")
+    def flat_sizes(self, value: object, name: str) -> Array:
+        xp, sizes = self.xp, self.real(self.flat_values(value, name))
+        if not xp.all(xp.isfinite(sizes) & (sizes > 0)):
             raise ValueError(f"{name} must be positive and finite: give a size for each variable.")
-        return xp.reshape(xp.stack([scale] * (2 if self.is_complex else 1), axis=-1), (-1,))
-
-
-def prepare(
-    x0: object, xp: str | ModuleType | None = None, device: Any = None, dtype: Any = None
-) -> tuple[Variables, Array]:
-    """Describe x0 and flatten it, on the device. The flat array may share x0's memory."""
-    source = as_array(x0, "x0")
-    namespace, why = (None, "") if xp is None else choose_backend(xp)
-    if namespace is None:
-        namespace = compat.array_namespace(source)
-    if device is None and library_of(source) == library_name(namespace):
-        device = compat.device(source)
-    natural = dtype_name(source.dtype)
-    if "float" not in natural and "complex" not in natural:
-        natural = "float64"
-    dtype = floating_dtype(namespace, device, dtype, natural)
-    is_complex = dtype_name(dtype).startswith("complex")
-    if natural.startswith("complex") and not is_complex:
-        raise TypeError(f"x0 is complex, so dtype must be complex too, not {dtype_name(dtype)}.")
-    with np.errstate(all="ignore"):
-        x = moved(source, namespace, device, dtype)
-    variables = Variables(
-        namespace, compat.device(x), dtype, tuple(x.shape), is_complex, on_host(x), why
-    )
-    with device_scope(namespace, variables.device):
-        finite = namespace.all(namespace.isfinite(x))
-        refuse_lazy(finite)
-        if not finite:
-            raise ValueError(
-                f"x0 holds NaN or inf (as {dtype_name(dtype)}): start from a finite point."
-            )
-        return variables, variables.flatten(x)
+        return sizes if sizes.shape[0] == self.n else self.spread(sizes)
 
 
 def refuse_lazy(array: Array) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeAlias
 
 from scalcg_xp._arrays import Array
@@ -39,7 +40,7 @@ class _Torch:
                 "torch cannot differentiate fun: its value is not connected to x. Compute it "
                 "from x in torch operations, without .item(), .detach() or NumPy, or pass jac=."
             )
-        return f, gradient.resolve_conj()
+        return f, gradient.resolve_conj().to_dense()
 
     def _check_graph(self, f: Array, leaf: Array, given: Array) -> None:
         import torch
@@ -78,7 +79,10 @@ def _jax(function: _Function) -> _ValueAndGradient:
     differentiated = jax.value_and_grad(function)
 
     def value_and_gradient(x: Array) -> tuple[Any, Array]:
-        f, gradient = differentiated(x)
+        # JAX differentiates along explicit axes only while their mesh is current.
+        mesh = getattr(x.sharding, "mesh", None)
+        with jax.set_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext():
+            f, gradient = differentiated(x)
         # JAX's complex gradient is the conjugate of the direction of steepest ascent.
         return f, gradient.conj() if x.dtype.kind == "c" else gradient
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scalcg_xp._algorithm import RESERVE
 from scalcg_xp._arrays import Array, copied, library_name, to_host
-from scalcg_xp._input import Variables
+from scalcg_xp._input import TreeVariables, Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
 from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, StepRule, Tuning
 from scalcg_xp._objective.returned import (
@@ -76,8 +76,8 @@ class Objective:
             if self._differences:
                 return self._by_differences(self._differences, flat)
             assert self._both
-            f, g = self._both(self._variables.unflatten(flat))
-            return checked_value(f, self._variables), checked_vector(g, self._variables)
+            f, g = self._both(flat)
+            return checked_value(f, self._variables), g
         finally:
             self.running = False
 
@@ -86,13 +86,21 @@ class Objective:
         return self._fun(x, *self._args)
 
     def _with_gradient(self, jac: object) -> Callable[[Array], tuple[Any, Any]] | None:
-        """x -> (f, gradient); None if that takes finite differences."""
-        xp = self._variables.xp
+        """From flat x to f and the flat gradient; None if that takes finite differences."""
+        variables = self._variables
+        call, unflatten = variables.call, variables.unflatten
+
+        def checked(f: Any, g: Any) -> tuple[Any, Array]:
+            return f, checked_vector(g, variables)
+
         if callable(jac):
             # fun gets a copy, since it may change its argument before jac sees it.
-            return lambda x: (self._call(copied(xp, x)), jac(x, *self._args))
+            return lambda flat: checked(
+                call(self._call, unflatten(copied(variables.xp, flat))),
+                call(jac, unflatten(flat), *self._args),
+            )
         if isinstance(jac, (bool, np.bool_, int)) and jac:
-            return lambda x: checked_pair(self._call(x))
+            return lambda flat: checked(*checked_pair(call(self._call, unflatten(flat))))
         if isinstance(jac, str) and jac in _DIFFERENCE_NAMES:
             return None
         if jac is not None and jac is not False:
@@ -100,9 +108,12 @@ class Objective:
                 "jac must be True (fun returns f and the gradient), a function of x, or None, "
                 f"not {jac!r:.60}."
             )
-        if autodiff := AUTODIFF.get(library_name(xp)):
-            return autodiff(lambda x: checked_scalar(self._call(x)))
-        return None
+        if not (autodiff := AUTODIFF.get(library_name(variables.xp))):
+            return None
+        if isinstance(variables, TreeVariables):
+            return autodiff(lambda flat: checked_scalar(self._call(unflatten(flat))))
+        both = autodiff(lambda x: checked_scalar(self._call(x)))
+        return lambda flat: checked(*call(both, unflatten(flat)))
 
     def _build_differences(self, scale: Array | None, box: Box | None, steps: Steps) -> Differences:
         variables = self._variables
@@ -114,7 +125,7 @@ class Objective:
             )
 
         def value(point: Array) -> float:
-            f = self._call(variables.unflatten(variables.real(point)))
+            f = variables.call(self._call, variables.unflatten(variables.real(point)))
             return float(checked_value(f, variables))
 
         typical = np.ones(variables.n) if scale is None else to_host(scale)

@@ -15,4 +15,6 @@ def flat_preconditioner(precond: object, variables: Variables) -> Callable[[Arra
             f"precond must be a function v -> M v, not {precond!r:.60}. For a matrix, pass "
             "lambda v: M @ v; for a diagonal, pass its square root as x_scale."
         )
-    return lambda v: checked_vector(precond(variables.unflatten(v)), variables, "precond's result")
+    return lambda v: checked_vector(
+        variables.call(precond, variables.unflatten(v)), variables, "precond's result"
+    )

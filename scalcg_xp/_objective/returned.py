@@ -18,7 +18,7 @@ from scalcg_xp._arrays import (
     moved,
     on_host,
 )
-from scalcg_xp._input import Variables, refuse_lazy
+from scalcg_xp._input import TreeVariables, Variables, refuse_lazy
 
 
 def checked_pair(returned: object) -> tuple[object, object]:
@@ -63,11 +63,13 @@ def checked_value(f: Array, variables: Variables) -> Array | float:
     xp = variables.xp
     if compat.is_numpy_array(f) or not _is_native(f, variables):
         return float(f)
-    return f if f.dtype in (xp.float32, xp.float64) else float(f)
+    return variables.adopt(f) if f.dtype in (xp.float32, xp.float64) else float(f)
 
 
 def checked_vector(g: Array, variables: Variables, name: str = "The gradient") -> Array:
     """A gradient, or the like, as a flat real array in x's precision."""
+    if isinstance(variables, TreeVariables):
+        return variables.joined(g, name, checked_vector)
     if not (
         _is_native(g, variables) and g.shape == variables.shape and g.dtype == variables.dtype
     ) or (type(g) is not np.ndarray and _is_sparse(g)):

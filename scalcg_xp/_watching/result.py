@@ -27,7 +27,7 @@ class Backend(str):
 
     @classmethod
     def of(cls, variables: Variables, choice: Choice) -> "Backend":
-        library, device, kernels = library_name(variables.xp), str(variables.device), choice.name
+        library, device, kernels = library_name(variables.xp), variables.place, choice.name
         why = "; ".join(filter(None, (variables.why_this_library, choice.reason)))
         backend = cls(f"{library} on {device}, {kernels} kernels" + (f" ({why})" if why else ""))
         backend.library, backend.device, backend.kernels = library, device, kernels
@@ -141,6 +141,8 @@ def _brief(value: Any) -> str:
         return " ".join(np.array2string(value, threshold=8, edgeitems=3, precision=6).split())
     if hasattr(value, "shape"):  # printing the values would read the device
         return f"array of shape {tuple(value.shape)}, {value.dtype}"
+    if isinstance(value, tuple):
+        return f"{len(value)} items"
     if isinstance(value, dict):
         return ", ".join(map(str, value))
     return f"{len(value)} items" if isinstance(value, list) else str(value)

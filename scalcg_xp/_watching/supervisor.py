@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from scalcg_xp._algorithm import Iterate
 from scalcg_xp._arrays import Array
 from scalcg_xp._checkpoints import Writer
-from scalcg_xp._input import Settings
+from scalcg_xp._input import Settings, Variables
 from scalcg_xp._objective import Objective
 from scalcg_xp._ranks import Team
 from scalcg_xp._status import Status
@@ -24,13 +24,14 @@ class Supervisor:
         settings: Settings,
         team: Team,
         objective: Objective,
-        copy_of_x: Callable[[], Array],
+        variables: Variables,
+        flat_copy: Callable[[], Array],
         writer: Writer | None,
     ) -> None:
         self._team = team
         self._prints = settings.disp and team.rank == 0
         self._objective = objective
-        self._copy_of_x = copy_of_x
+        self._variables, self._flat_copy = variables, flat_copy
         maxtime = math.inf if settings.maxtime is None else settings.maxtime
         self._deadline = time.monotonic() + maxtime
         self._callback = None if settings.callback is None else Callback(settings.callback)
@@ -75,11 +76,15 @@ class Supervisor:
             self._writer.write_if_due()
         if self._callback and not starting:
             try:
-                self._callback(self._copy_of_x, it, nfev)
+                self._variables.call(self._callback, self._copy_of_x, it, nfev)
             except StopIteration:
                 self._team.request_stop(Status.CALLBACK)
             except BaseException as error:
                 self._team.fail(error)
+
+    def _copy_of_x(self) -> Array:
+        with self._variables.scope():
+            return self._variables.unflatten(self._flat_copy())
 
     def report(self, result: Result) -> Result:
         """Add what was recorded to the result, and print it if asked to."""

@@ -1,0 +1,137 @@
+"""From x0 to a description of the variables, and their flat vector on the device."""
+
+from types import ModuleType
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from scalcg_xp._arrays import (
+    Array,
+    dtype_name,
+    floating_dtype,
+    is_array,
+    library_name,
+    library_of,
+    moved,
+    on_host,
+)
+from scalcg_xp._backend import choose_backend
+from scalcg_xp._input.tree_variables import TreeVariables
+from scalcg_xp._input.trees import flattened, is_tree
+from scalcg_xp._input.variables import Variables, as_array, refuse_lazy
+
+_COMPLEX = {"float32": "complex64", "float64": "complex128"}
+
+
+def prepare(
+    x0: object, xp: str | ModuleType | None = None, device: Any = None, dtype: Any = None
+) -> tuple[Variables, Array]:
+    """The flat array may share x0's memory."""
+    if is_tree(x0):
+        return _prepare_tree(x0, xp, device, dtype)
+    return _prepare_array(x0, "x0", xp, device, dtype)
+
+
+def _prepare_array(
+    x0: object, name: str, xp: str | ModuleType | None, device: Any, dtype: Any
+) -> tuple[Variables, Array]:
+    source = as_array(x0, name)
+    namespace, why = (None, "") if xp is None else choose_backend(xp)
+    if namespace is None:
+        namespace = compat.array_namespace(source)
+    if device is None and library_of(source) == library_name(namespace):
+        device = _device(source)
+    natural = dtype_name(source.dtype)
+    if "float" not in natural and "complex" not in natural:
+        natural = "float64"
+    dtype = floating_dtype(namespace, device, dtype, natural)
+    is_complex = dtype_name(dtype).startswith("complex")
+    if natural.startswith("complex") and not is_complex:
+        raise TypeError(
+            f"{name} is complex, so dtype must be complex too, not {dtype_name(dtype)}."
+        )
+    with np.errstate(all="ignore"):
+        x = moved(source, namespace, device, dtype)
+    variables = Variables(namespace, _device(x), dtype, tuple(x.shape), is_complex, on_host(x), why)
+    with variables.scope():
+        finite = namespace.all(namespace.isfinite(x))
+        refuse_lazy(finite)
+        if not finite:
+            raise ValueError(
+                f"{name} holds NaN or inf (as {dtype_name(dtype)}): start from a finite point."
+            )
+    if hasattr(variables.device, "mesh"):
+        from scalcg_xp._input.sharded import ShardedVariables
+
+        variables = ShardedVariables.of(variables, variables.device)
+    with variables.scope():
+        return variables, variables.flatten(x)
+
+
+def _device(array: Array) -> Any:
+    sharding = getattr(array, "sharding", None)
+    return sharding if hasattr(sharding, "mesh") else compat.device(array)
+
+
+def _prepare_tree(
+    x0: object, xp: str | ModuleType | None, device: Any, dtype: Any
+) -> tuple[Variables, Array]:
+    tree = flattened(x0)
+    given = {path: leaf for path, leaf in sorted(tree.leaves.items()) if leaf is not None}
+    if not given:
+        raise ValueError("x0 is empty: there must be at least one variable.")
+    arrays = {path: leaf for path, leaf in given.items() if not isinstance(leaf, float)}
+    _check_leaves(arrays)
+    like = next(iter(arrays.values()), np.zeros(1))
+    if xp is None:
+        xp, device = compat.array_namespace(like), _device(like) if device is None else device
+    # The leaves share one vector, and so the widest precision among them.
+    names = {
+        dtype_name(leaf.dtype if dtype is None else dtype) for leaf in [like, *arrays.values()]
+    }
+    real = "float64" if names & {"float64", "complex128"} else "float32"
+    if dtype is not None or names - {"float32", "float64", *_COMPLEX.values()}:
+        floating_dtype(choose_backend(xp)[0], device, dtype or min(names))  # refuses what it must
+    real = dtype_name(floating_dtype(choose_backend(xp)[0], device, None, real))
+    prepared = {
+        path: _prepare_array(
+            np.asarray(leaf) if isinstance(leaf, (float, np.generic)) else leaf,
+            f"x0{path}",
+            xp,
+            device,
+            _COMPLEX[real] if "complex" in dtype_name(getattr(leaf, "dtype", float)) else real,
+        )
+        for path, leaf in given.items()
+    }
+    leaves = {path: variables for path, (variables, _) in prepared.items()}
+    first = next(iter(leaves.values()))
+    if type(first) is not Variables:
+        raise TypeError(
+            f"x0{next(iter(leaves))} lies on a mesh of devices, and a tree of such arrays cannot "
+            "be one sharded vector. Pass one sharded array, or put the tree on one device."
+        )
+    with first.scope():
+        flat = first.xp.concat([piece for _, piece in prepared.values()])
+    template = tree._replace(leaves=dict.fromkeys(tree.leaves))
+    whole = first.xp, first.device, flat.dtype, tuple(flat.shape), False, first.is_on_host
+    return TreeVariables(*whole, first.why_this_library, leaves, template), flat
+
+
+def _check_leaves(arrays: dict[str, Any]) -> None:
+    first = None
+    for path, leaf in arrays.items():
+        kind = dtype_name(leaf.dtype) if is_array(leaf) else type(leaf).__name__
+        if not (is_array(leaf) and kind.startswith(("float", "bfloat", "complex"))):
+            raise TypeError(
+                f"x0{path} is of type {kind}, but every leaf must be a floating-point array. "
+                "Convert it, or pass it through args= if it is not to be optimized."
+            )
+        refuse_lazy(leaf)
+        place = f"a {library_of(leaf)} array on {compat.device(leaf)}"
+        first = first or (path, place)
+        if place != first[1] and not hasattr(_device(leaf), "mesh"):
+            raise TypeError(
+                f"x0{path} is {place}, but x0{first[0]} is {first[1]}. Put all leaves in one "
+                "library and on one device."
+            )

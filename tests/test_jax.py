@@ -1,0 +1,55 @@
+"""The compiled passes, and arrays on several devices."""
+
+import jax
+import pytest
+
+from scalcg_xp import minimize, problems
+from tests.objectives import run_python
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_compilations_do_not_grow_with_the_pairs_and_are_not_repeated(compilations):
+    problem = problems.get("nondquar", 60_001, xp="jax")
+    objective, counts = jax.jit(problem.__call__), []
+    objective(problem.x0)
+    for maxiter in (14, 45, 45):
+        compilations.clear()
+        result = minimize(
+            objective, problem.x0, jac=True, kernels="portable", memory=30, maxiter=maxiter
+        )
+        counts.append(len(compilations))
+    assert result.npairs == 30
+    assert 5 < counts[0] < 40
+    assert counts[1] <= 2
+    assert counts[2] == 0
+
+
+def test_nothing_of_the_callers_is_donated():
+    problem, kept = problems.get("bdqrtic", 50, xp="jax"), []
+
+    def objective(x):
+        kept.extend([x, *problem(x)])
+        return kept[-2], kept[-1]
+
+    first = minimize(objective, problem.x0, jac=True, kernels="portable", maxiter=8)
+    minimize(objective, problem.x0, jac=True, kernels="portable", state=first.state)
+    mine = [problem.x0, first.x, *first.state._vectors.values(), *kept]
+    assert not any(array.is_deleted() for array in mine)
+
+
+@pytest.mark.parametrize("axes", ["explicit", "current", "automatic"])
+def test_sharded_arrays_on_four_devices(axes, monkeypatch, tmp_path):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=4")
+    assert run_python("-m", "tests.jax_devices", axes, tmp_path).returncode == 0
