@@ -1,28 +1,33 @@
-"""Fit a small neural network, with torch supplying the gradient."""
+"""A physics-informed network for u'' + 4 pi^2 u = 0, with u(0) = 0 and u'(0) = 2 pi."""
 
+import math
 from typing import Any
 
 import torch
 
-from scalcg_xp import minimize
+from scalcg_xp.optim import SCALCG
 
 device = "cuda" if torch.cuda.is_available() else "cpu"
 torch.manual_seed(0)
-inputs = torch.linspace(-3, 3, 200, device=device)[:, None]
-targets = torch.sin(2 * inputs)
-layers = torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)
-model = torch.nn.Sequential(*layers).to(device)
-shapes = {name: parameter.shape for name, parameter in model.named_parameters()}
+Linear, Tanh = torch.nn.Linear, torch.nn.Tanh
+model = torch.nn.Sequential(Linear(1, 20), Tanh(), Linear(20, 20), Tanh(), Linear(20, 1)).to(device)
+t = torch.linspace(0, 1, 100, device=device)[:, None].requires_grad_()
+omega = 2 * math.pi
+
+optimizer = SCALCG(model.parameters())  # was torch.optim.LBFGS
 
 
-def loss(vector: Any) -> Any:
-    pieces = vector.split([shape.numel() for shape in shapes.values()])
-    parameters = {name: p.view(shapes[name]) for name, p in zip(shapes, pieces, strict=True)}
-    return torch.mean((torch.func.functional_call(model, parameters, inputs) - targets) ** 2)
+def closure() -> Any:
+    optimizer.zero_grad()
+    u = model(t)
+    (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
+    (bend,) = torch.autograd.grad(slope.sum(), t, create_graph=True)
+    loss = ((bend / omega**2 + u) ** 2).mean() + u[0, 0] ** 2 + (slope[0, 0] / omega - 1) ** 2
+    loss.backward()
+    return loss
 
 
-start = torch.nn.utils.parameters_to_vector(model.parameters())
-res = minimize(loss, start)
-torch.nn.utils.vector_to_parameters(res.x, model.parameters())
-print(res.message)
-print(f"mean squared error {torch.mean((model(inputs) - targets) ** 2).item():.6f}")
+for _ in range(30):
+    loss = optimizer.step(closure)
+error = (model(t) - torch.sin(omega * t)).abs().max()
+print(f"loss {loss.item():.2e}, largest error {error.item():.5f}")

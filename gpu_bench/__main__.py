@@ -3,13 +3,13 @@
 import argparse
 import sys
 
-from gpu_bench import evaluations, memory, paper, scaling, solve, throughput
+from gpu_bench import evaluations, memory, networks, paper, scaling, solve, throughput
 
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m gpu_bench", allow_abbrev=False)
     commands = parser.add_subparsers(required=True, metavar="benchmark")
-    for module in (throughput, memory, evaluations, solve, paper, scaling):
+    for module in (throughput, memory, evaluations, solve, networks, paper, scaling):
         purpose = (module.__doc__ or "").splitlines()[0]
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=purpose, description=module.__doc__)

@@ -94,6 +94,10 @@ def test_evaluations_memory_and_scaling():
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
 
 
+def test_networks():
+    assert "| physics-informed" in bench("networks --calls 30 --seeds 1")
+
+
 def test_paper_is_resumable(tmp_path):
     assert "Tables 11-16" in bench("paper --quick --out", tmp_path)
     assert (tmp_path / "profile-today.png").exists()
