@@ -38,7 +38,6 @@ def _network(*widths: int) -> Any:
 def _supervised(
     name: str, widths: list[int], decay: float, misfit: Callable[[Any, Any], Any]
 ) -> Any:
-    """Neither optimizer must be near a minimum at the end: which one it finds is luck."""
     import torch
 
     features, target = map(torch.as_tensor, table(name, standardised=True))
