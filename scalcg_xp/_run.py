@@ -57,6 +57,8 @@ class Run:
             self._keeper.writer(self._capture),
         )
         cleanup.callback(self._supervisor.close)
+        # The supervisor refers back to the run, which would keep the vectors until a collection.
+        cleanup.callback(vars(self).clear)
 
     def execute(self) -> Result:
         team, supervisor, variables = self._team, self._supervisor, self._variables

@@ -1,6 +1,8 @@
 """The pairs and the diagonal of scalcg+."""
 
+import gc
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -137,6 +139,17 @@ def test_automatic_memory_shrinks_with_n_and_stays_within_a_gibibyte(precision):
     for n, (pairs, diagonal) in zip(sizes, plans, strict=True):
         taken = 2 * (pairs + diagonal) * n * np.dtype(pair_precision(precision, n)).itemsize
         assert taken <= 2 * n * np.dtype(precision).itemsize + 2**30
+
+
+def test_the_vectors_go_with_the_result_without_a_collection():
+    gc.disable()
+    try:
+        result = run()
+        vector = weakref.ref(result.state._vectors["g"])
+        del result
+        assert vector() is None
+    finally:
+        gc.enable()
 
 
 def test_memory_and_maxcor_limit_the_pairs():

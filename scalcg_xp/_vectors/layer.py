@@ -50,7 +50,7 @@ class LocalLayer:
         if scale is not None:
             own["scale"] = copied(xp, bridge.inward(scale))
         if "g" not in own:
-            own |= {name: xp.zeros_like(own["x"]) for name in "gd" if name not in own}
+            own |= {name: xp.zeros_like(own["x"]) for name in "gd"}
             own |= {"mg": xp.zeros_like(own["x"])} if precond else {}
         pairs = Pairs(xp, own["x"], allowance.precision, allowance.pairs)
         for slot in range((len(start) - len(names)) // 2):
