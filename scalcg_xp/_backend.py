@@ -58,7 +58,8 @@ def gpu_obstacle() -> str | None:
         import cupy
     except ImportError as error:
         state = "is not installed" if error.name == "cupy" else f"fails to import ({_gist(error)})"
-        return f"CuPy {state}; {install_hint('cuda13')}, or `cuda12` for a CUDA 12 driver"
+        other = "or `cuda12` for a CUDA 12 driver or a card older than Turing"
+        return f"CuPy {state}; {install_hint('cuda13')}, {other}"
     try:
         # An import succeeds without a driver, and an allocation without a compiler.
         cupy.empty(1).fill(1.0)

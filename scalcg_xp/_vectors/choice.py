@@ -99,6 +99,8 @@ def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
     try:
         import cupy
     except ImportError as error:
+        if error.name != "cupy":
+            raise _UnavailableError(f"CuPy fails to import ({error})", surprising=True) from error
         raise _UnavailableError(f"CuPy is missing; {install_hint('cuda13')}") from error
     try:
         bridge = sharing.torch_to_cupy(like) if library == "torch" else Bridge()

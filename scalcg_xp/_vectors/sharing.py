@@ -1,4 +1,4 @@
-"""Lending torch and JAX memory to the fused kernels, without a copy."""
+"""Lending torch and JAX memory to NumPy and the fused kernels, without a copy."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -40,11 +40,26 @@ def torch_to_cupy(like: Array) -> Bridge:
 
     device = like.device
 
+    def inward(tensor: Array) -> Array:
+        # torch exports only from its current device, and DLPack has no bit for a pending negation.
+        with torch.cuda.device(device):
+            return cupy.from_dlpack(tensor.resolve_neg())
+
+    def allocate(size: int) -> Any:
+        """From torch's pool: what CuPy's pool holds is out of torch's reach, even once free."""
+        owner = torch.empty(size, dtype=torch.uint8, device=device)
+        memory = cupy.cuda.UnownedMemory(owner.data_ptr(), size, owner, device.index)
+        return cupy.cuda.MemoryPointer(memory, 0)
+
     @contextmanager
     def on_torch_stream() -> Iterator[None]:
-        # On one stream, kernels and both memory pools stay in order without any waiting.
+        # On one stream, the kernels and the pool stay in order without any waiting.
         stream = torch.cuda.current_stream(device)
-        with cupy.cuda.Device(device.index), cupy.cuda.Stream.from_external(stream):
+        with (
+            cupy.cuda.Device(device.index),
+            cupy.cuda.Stream.from_external(stream),
+            cupy.cuda.using_allocator(allocate),
+        ):
             yield
 
-    return Bridge(cupy.from_dlpack, torch.from_dlpack, on_torch_stream)
+    return Bridge(inward, torch.from_dlpack, on_torch_stream)

@@ -30,6 +30,7 @@ class Gpu:
     build_failure: Exception = None
     device: int = 0
     stream: object = "default"
+    allocator: object = None
     events: list = field(default_factory=list)  # (kind, name or bytes)
     places: set = field(default_factory=set)  # (device, stream) of the raw launches
     calls: list = field(default_factory=list)  # (dotted name, args, kwargs) made by the product
@@ -227,6 +228,13 @@ class RawModule:
         return kernel
 
 
+@contextmanager
+def _using_allocator(allocator):
+    previous, gpu.allocator = gpu.allocator, allocator
+    yield
+    gpu.allocator = previous
+
+
 def _mirror(name, real, template):
     module = types.ModuleType(name)
     for attribute in set(dir(real)) & set(dir(template)):
@@ -245,6 +253,9 @@ def _modules():
     cupy.fft = _mirror("cupy.fft", real_cupy.fft, np.fft)
     cupy.cuda = types.ModuleType("cupy.cuda")
     cupy.cuda.Device, cupy.cuda.Stream, cupy.cuda.Event = Device, Stream, Event
+    cupy.cuda.using_allocator = _recorded("cuda.using_allocator")(_using_allocator)
+    cupy.cuda.UnownedMemory = real_cupy.cuda.UnownedMemory
+    cupy.cuda.MemoryPointer = real_cupy.cuda.MemoryPointer
     cupy.cuda.get_elapsed_time = _recorded("cuda.get_elapsed_time")(
         lambda start, end: 1e3 * (end.seconds - start.seconds)
     )
@@ -256,7 +267,7 @@ def _modules():
         ),
     )
     cupy.ndarray, cupy.RawModule, cupy.__version__ = ndarray, RawModule, real_cupy.__version__
-    cupy.from_dlpack = _recorded("from_dlpack")(lambda tensor: ndarray(tensor.numpy()))
+    cupy.from_dlpack = _recorded("from_dlpack")(lambda tensor: ndarray(np.from_dlpack(tensor)))
     return {
         "cupy": cupy,
         "cupy.linalg": cupy.linalg,
