@@ -106,6 +106,11 @@ def test_any_units_of_f(factor, offset):
     assert_allclose(result.x, 1, atol=1e-3)
 
 
+def test_a_constant_is_at_its_minimum_everywhere():
+    result = minimize(lambda x: 3.0, np.zeros(3))
+    assert (result.success, result.nit) == (True, 0)
+
+
 def test_a_minimum_next_to_a_bound_is_found_accurately():
     result = minimize(lambda x: np.cosh(30 * (x[0] - 1e-7)), [0.1], bounds=Bounds(0, 1))
     assert result.success

@@ -80,7 +80,7 @@ class Stencil:
         """Whether f was evidently computed in float32, whatever type it came back in."""
         values = np.array(self._values)
         with np.errstate(all="ignore"):
-            return bool(np.all(values.astype(np.float32) == values) and values.any())
+            return bool(np.all(values.astype(np.float32) == values) and np.any(values != self.f))
 
     def _room(self, i: int) -> tuple[float, float]:
         x = float(self.x[i])
