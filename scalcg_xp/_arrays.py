@@ -29,6 +29,11 @@ def is_array(value: object) -> bool:
     return bool(compat.is_array_api_obj(value))
 
 
+def is_foreign_array(value: object) -> bool:
+    """An array, but not NumPy's."""
+    return is_array(value) and not isinstance(value, (np.ndarray, np.generic))
+
+
 def on_host(array: Array) -> bool:
     """Whether the array is known to live, whole, in ordinary memory."""
     if compat.is_torch_array(array):

@@ -31,7 +31,7 @@ def at_a_solved_start(walker: Walker) -> Ending | None:
     if walker.footing is not Footing.EVALUATED:
         walker.require(1)
         recovery.settle(walker)
-    if limits.is_solved_start(walker, walker.reading.sensitivity):
+    if limits.is_solved_start(walker):
         return _at_x(walker, Status.CONVERGED)._replace(solved_start=True)
     return None
 
@@ -50,7 +50,7 @@ def finish(walker: Walker, status: Status) -> Ending:
         if walker.stopping.automatic and ending.status is Status.STALLED and walker.reading.finite:
             walker.restart(0.0)
             ending = _at_x(walker, ending.status)
-            if limits.is_at_the_limit(walker, walker.reading.sensitivity):
+            if limits.is_at_the_limit(walker):
                 return ending._replace(status=Status.CONVERGED, at_limit=True)
     return ending
 

@@ -34,10 +34,10 @@ def is_rough(nearby: Reading, trial: Reading) -> bool:
     return not (nearby.yy > 0 and excess <= _ROUGHNESS * nearby.gg)
 
 
-def is_solved_start(walker: Walker, sensitivity: float) -> bool:
+def is_solved_start(walker: Walker) -> bool:
     """Whether the gradient at x0 is small because x0 is a minimum, and not because f is small."""
     it, (look, of_f, of_x) = walker.it, _START_TEST[walker.precision.name]
-    slope = it.theta * walker.reading.gg
+    slope, sensitivity = it.theta * walker.reading.gg, walker.reading.sensitivity
     if not slope > 0:
         return False
     point = walker.evaluate(look * max(1.0, sensitivity / slope))
@@ -47,7 +47,7 @@ def is_solved_start(walker: Walker, sensitivity: float) -> bool:
     return gain <= max(of_f * abs(it.f), of_x * sensitivity)
 
 
-def is_at_the_limit(walker: Walker, sensitivity: float) -> bool:
+def is_at_the_limit(walker: Walker) -> bool:
     """Whether f is a smooth bowl along -g, whose bottom is lost in the rounding of x or of f.
 
     At a kink or under noise, the slope does not keep growing in step with the distance; with a
@@ -55,7 +55,7 @@ def is_at_the_limit(walker: Walker, sensitivity: float) -> bool:
     small, since a large constant in f hides any gain.
     """
     it, eps = walker.it, walker.precision.eps
-    slope = it.theta * walker.reading.gg
+    slope, sensitivity = it.theta * walker.reading.gg, walker.reading.sensitivity
     lost = _ULPS * eps * sensitivity
     if walker.stopping.has_fallen(it):
         lost = max(lost, _ULPS * max(eps * abs(it.f), it.noise))

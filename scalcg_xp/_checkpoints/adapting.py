@@ -6,6 +6,7 @@ import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Memory, Method
 from scalcg_xp._arrays import Array
+from scalcg_xp._vectors import is_of_a_pair
 
 
 def adapt(it: Iterate, vectors: dict[str, Array], method: Method) -> None:
@@ -23,7 +24,7 @@ def adapt(it: Iterate, vectors: dict[str, Array], method: Method) -> None:
     if method.has_memory and it.pairs > method.pairs:
         slots = it.memory.order[it.pairs - method.pairs :]
         it.memory.keep_only(slots)
-    rows = {name: vectors.pop(name) for name in list(vectors) if name[-1].isdigit()}
+    rows = {name: vectors.pop(name) for name in list(vectors) if is_of_a_pair(name)}
     vectors |= {f"{k}{new}": rows[f"{k}{old}"] for new, old in enumerate(slots) for k in "sy"}
 
 

@@ -16,7 +16,7 @@ from scalcg_xp._checkpoints.writer import Writer
 from scalcg_xp._input import Settings, Variables
 from scalcg_xp._objective import Objective
 from scalcg_xp._ranks import Team
-from scalcg_xp._vectors import LocalLayer
+from scalcg_xp._vectors import LocalLayer, is_of_a_pair
 
 
 class Keeper:
@@ -88,5 +88,5 @@ class _Moved(UserDict[str, Array]):
 
     @np.errstate(all="ignore")
     def __getitem__(self, name: str) -> Array:
-        is_narrow = name[-1].isdigit() or name in ("diagonal", "shadow")
+        is_narrow = is_of_a_pair(name) or name in ("diagonal", "shadow")
         return self._variables.real(self.data[name], self._narrow if is_narrow else None)

@@ -16,7 +16,7 @@ from scalcg_xp._arrays import (
     device_scope,
     dtype_name,
     has_float64,
-    is_array,
+    is_foreign_array,
     moved,
 )
 from scalcg_xp._backend import LAZY_REFUSAL
@@ -138,7 +138,7 @@ def refuse_lazy(array: Array) -> None:
 
 
 def as_array(value: object, name: str) -> Array:
-    if is_array(value) and not isinstance(value, (np.ndarray, np.generic)):
+    if is_foreign_array(value):
         refuse_lazy(value)
         return value
     try:

@@ -133,8 +133,8 @@ class Objective:
             None if step is None else to_host(variables.flat_sizes(step, name)).astype(float)
             for name, step in zip(("eps", "finite_diff_rel_step"), steps, strict=True)
         )
-        sides = (s if isinstance(s, float) else to_host(s) for s in box or (-math.inf, math.inf))
-        return Differences(value, StepRule(typical, *given), Box(*sides))
+        sides = box.map(to_host) if box else Box(-math.inf, math.inf)
+        return Differences(value, StepRule(typical, *given), sides)
 
     def _by_differences(self, differences: Differences, flat: Array) -> tuple[float, Array]:
         held_back = RESERVE * (self._variables.n + 1)

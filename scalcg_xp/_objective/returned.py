@@ -13,6 +13,7 @@ from scalcg_xp._arrays import (
     detached,
     dtype_name,
     is_array,
+    is_foreign_array,
     library_name,
     library_of,
     moved,
@@ -43,7 +44,7 @@ def checked_scalar(f: Array) -> Array:
         raise TypeError("fun returned a pair. If it is (f, gradient), pass jac=True.")
     if isinstance(f, (tuple, list)) and len(f) == 1:
         return checked_scalar(f[0])
-    if not _is_foreign(f):
+    if not is_foreign_array(f):
         f = _read(f)
     if isinstance(f, complex) or (is_array(f) and "complex" in dtype_name(f.dtype)):
         raise TypeError("fun returned a complex f: return its real part or its squared modulus.")
@@ -83,7 +84,7 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
     for densify in ("to_dense", "toarray", "todense"):
         if _is_sparse(g) and hasattr(g, densify):
             g = getattr(g, densify)()
-    if not _is_foreign(g):
+    if not is_foreign_array(g):
         g = _read(g)
     if not is_array(g):
         raise TypeError(f"{name} must be an array of numbers like x, not {_describe(g)}.")
@@ -106,11 +107,6 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
     return xp.astype(g, variables.dtype, copy=False)
 
 
-def _is_foreign(value: object) -> bool:
-    """An array, but not NumPy's."""
-    return is_array(value) and not isinstance(value, (np.ndarray, np.generic))
-
-
 def _is_sparse(value: Array) -> bool:
     if compat.is_torch_array(value):
         return "sparse" in str(value.layout)
@@ -129,7 +125,7 @@ def _is_native(array: Array, variables: Variables) -> bool:
     """Whether this is a plain array of x's library, on x's device."""
     if type(array) is np.ndarray:
         return library_name(variables.xp) == "numpy"
-    if not is_array(array) or isinstance(array, (np.ndarray, np.generic)):
+    if not is_foreign_array(array):
         return False
     refuse_lazy(array)
     same_library = library_of(array) == library_name(variables.xp)

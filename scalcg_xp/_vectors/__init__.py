@@ -3,7 +3,7 @@
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.choice import KERNELS, NUMBA_PAYS_FROM, Choice, choose_kernels
 from scalcg_xp._vectors.layer import Allowance, LocalLayer
-from scalcg_xp._vectors.pairs import pair_precision
+from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
     MOST_PAIRS,
@@ -36,6 +36,7 @@ __all__ = [
     "Table",
     "VectorLayer",
     "choose_kernels",
+    "is_of_a_pair",
     "pair_precision",
     "thread_count",
 ]

@@ -4,6 +4,7 @@ A variable is *held* if it is at a bound with its gradient pointing outward. Tri
 path clip(x + step d). The straight line from x to a trial is its *chord*, which takes d's place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from scalcg_xp._arrays import Array, Namespace, clipped
@@ -15,10 +16,12 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
+    def map(self, function: Callable[[Array], Array]) -> "Box":
+        """Applied to each side that is an array."""
+        return Box(*(side if isinstance(side, float) else function(side) for side in self))
+
     def cut(self, block: slice) -> "Box":
-        if block == slice(None):
-            return self
-        return Box(*(side if isinstance(side, float) else side[block] for side in self))
+        return self if block == slice(None) else self.map(lambda side: side[block])
 
     def clip(self, xp: Namespace, x: Array) -> Array:
         lower, upper = self

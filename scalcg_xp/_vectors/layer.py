@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
-from scalcg_xp._vectors.pairs import Pairs
+from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair
 from scalcg_xp._vectors.protocol import Keep, Move, Probe, Reading, Table
 from scalcg_xp._vectors.sharing import Bridge
 
@@ -45,7 +45,7 @@ class LocalLayer:
         self._objective, self._precond = objective, precond
         self._kernels, self._bridge = kernels, bridge
         self.most_pairs, self._negotiable = allowance.pairs, allowance.negotiable
-        xp, names = kernels.xp, [name for name in start if not name[-1].isdigit()]
+        xp, names = kernels.xp, [name for name in start if not is_of_a_pair(name)]
         own = {name: copied(xp, bridge.inward(start[name])) for name in names}
         if scale is not None:
             own["scale"] = copied(xp, bridge.inward(scale))
@@ -58,7 +58,7 @@ class LocalLayer:
                 pairs.grow()
             pairs.put(slot, slice(None), *(bridge.inward(start[f"{k}{slot}"]) for k in "sy"))
         if box:
-            box = Box(*(s if isinstance(s, float) else copied(xp, bridge.inward(s)) for s in box))
+            box = box.map(lambda side: copied(xp, bridge.inward(side)))
         self._v = Vectors(pairs=pairs, box=box, **own)
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
@@ -173,7 +173,7 @@ class LocalLayer:
 
     def borrow(self, name: str) -> Array:
         """One of the `Vectors`, or s0, y0, ..., valid until the run goes on."""
-        if name[-1].isdigit():
+        if is_of_a_pair(name):
             return self._bridge.outward(self._v.pairs.pair(int(name[1:]))[name[0] == "y"])
         return self._bridge.outward(getattr(self._v, name))
 

@@ -24,6 +24,11 @@ def pair_precision(precision: str, n: int) -> str:
     return "float32" if n >= NARROW_FROM else precision
 
 
+def is_of_a_pair(name: str) -> bool:
+    """Among a state's vectors, the pairs are called s0, y0, s1, ..."""
+    return name[-1].isdigit()
+
+
 class Pairs:
     """The s_i and y_i are rows of matrices, called slabs. Growing adds one, and copies none."""
 
