@@ -9,6 +9,7 @@ import multiprocessing
 import os
 from functools import lru_cache
 from pathlib import Path
+from time import process_time
 from typing import Any
 
 from tqdm import tqdm
@@ -84,4 +85,6 @@ def _warm_up() -> None:
 
 def _attempt(task: Task) -> tuple[Task, Outcome]:
     problem = _problem(task.problem, task.n)
-    return task, attempt(SOLVERS[task.solver], problem, problem.x0, task.gtol, task.budget)
+    solver = SOLVERS[task.solver]
+    # CPU time, as in the paper; it also keeps the workers out of each other's figures.
+    return task, attempt(solver, problem, problem.x0, task.gtol, task.budget, clock=process_time)

@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ class Outcome(NamedTuple):
     solved: bool
     nit: int
     nfev: int
-    seconds: float  # of wall time
+    seconds: float
     f: float  # the lowest seen, if the budget ran out
     gmax: float  # NaN if it did
 
@@ -32,6 +33,7 @@ def attempt(
     gtol: float,
     budget: int,
     bounds: Bounds | None = None,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> Outcome:
     """Solved means max|g| <= gtol at the returned x, whatever the solver says of itself."""
     nit, lowest = 0, math.inf
@@ -49,9 +51,9 @@ def attempt(
         nit += 1
 
     with warnings.catch_warnings(action="ignore"):
-        started = time.perf_counter()
+        started = clock()
         x = solver.run(meter, x0, gtol, tick)
-        seconds = time.perf_counter() - started
+        seconds = clock() - started
     f, g = (lowest, np.nan) if x is None else objective(x)
     gmax = math.nan if x is None else projected_gmax(x, g, bounds)
     return Outcome(gmax <= gtol, nit, meter.calls, seconds, float(f), gmax)
