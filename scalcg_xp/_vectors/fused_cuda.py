@@ -5,13 +5,12 @@ addresses travel as the kernels' arguments, so nothing is uploaded.
 """
 
 import math
-from functools import cache
-from importlib import resources
 from typing import Any
 
 import numpy as np
 
 from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._cuda import C_TYPES, THREADS, WARP, load, read_source
 from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
 from scalcg_xp._vectors.protocol import (
     KEEP_NONE,
@@ -25,7 +24,7 @@ from scalcg_xp._vectors.protocol import (
 )
 
 # These must match kernels.cu.
-_THREADS, _WARP, _PAIRS_PER_TILE, _GRAM_TILE = 256, 32, 5, 4
+_PAIRS_PER_TILE, _GRAM_TILE = 5, 4
 _SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
 _SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED, _WITH_X = 16, 32, 64, 128
 _ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
@@ -48,9 +47,6 @@ _LINEAR = (
 _QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
 _DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
 
-_C_TYPES = {4: "float", 8: "double"}  # by size in bytes
-
-OPTIONS = ("--std=c++17",)
 _TOTALS = ("total<float>", "total<double>")
 TYPE_PAIRS = ("float,float", "double,float", "double,double")
 
@@ -60,17 +56,7 @@ def instantiations(types: str) -> tuple[str, ...]:
 
 
 def source() -> str:
-    return resources.files(__package__).joinpath("kernels.cu").read_text(encoding="utf-8")
-
-
-@cache
-def _build(cupy: Namespace, device_id: int, types: str) -> dict[str, Any]:
-    """The kernels by name. A loaded kernel belongs to one device."""
-    if cupy.cuda.runtime.is_hip:
-        raise RuntimeError("they are written for CUDA, and this CuPy runs on ROCm")
-    names = instantiations(types)
-    module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=names)
-    return {name.removesuffix(f"<{types}>"): module.get_function(name) for name in names}
+    return read_source("scalcg_xp._vectors", "kernels.cu")
 
 
 class CudaKernels:
@@ -80,8 +66,9 @@ class CudaKernels:
         self.xp = cupy
         self._n, self._dtype = like.shape[0], like.dtype
         self._pair_dtype = np.dtype(pair_precision)
-        types = f"{_C_TYPES[like.dtype.itemsize]},{_C_TYPES[self._pair_dtype.itemsize]}"
-        self._kernels = _build(cupy, like.device.id, types)
+        types = f"{C_TYPES[like.dtype.itemsize]},{C_TYPES[self._pair_dtype.itemsize]}"
+        kernels = load(cupy, like.device.id, source(), instantiations(types))
+        self._kernels = {name.removesuffix(f"<{types}>"): k for name, k in kernels.items()}
         self._blocks = self._blocks_for(1)
         self._summing_blocks = self._blocks_for(_TERMS_PER_THREAD)
 
@@ -153,18 +140,18 @@ class CudaKernels:
         """CuPy's memory pool does the recycling."""
 
     def _blocks_for(self, elements_per_thread: int) -> int:
-        return int(max(1, min(-(-self._n // (_THREADS * elements_per_thread)), _MOST_BLOCKS)))
+        return int(max(1, min(-(-self._n // (THREADS * elements_per_thread)), _MOST_BLOCKS)))
 
     def _launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
-        self._kernels[kernel]((blocks,), (_THREADS,), (np.int64(self._n), *arguments))
+        self._kernels[kernel]((blocks,), (THREADS,), (np.int64(self._n), *arguments))
 
     def _total(self, partials: Array, maxima: int, f: Array | float) -> Table:
         count, blocks = partials.shape
         numbers = self.xp.empty(count, dtype=np.float64)
         held: Array = partials if isinstance(f, float) else f
         counts = np.int32(blocks), np.int32(maxima), np.int32(held is f)
-        kernel = self._kernels[f"total<{_C_TYPES[held.dtype.itemsize]}>"]
-        kernel((count,), (_WARP,), (*counts, numbers, partials, held))
+        kernel = self._kernels[f"total<{C_TYPES[held.dtype.itemsize]}>"]
+        kernel((count,), (WARP,), (*counts, numbers, partials, held))
         on_host: Table = numbers.get()
         return on_host
 

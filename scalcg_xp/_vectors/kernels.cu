@@ -1,12 +1,11 @@
-// The fused CUDA kernels. No headers, so NVRTC needs no toolkit beside it.
-// Every sum has a fixed order for a given n, and there are no atomics.
+// The solver's passes. They are compiled after sums.cu.
 //
 // T is the type of x, and R that of the pairs and the diagonal. Consumer cards are slow in
 // float64, so a thread adds its few dozen terms in their own type, and only threads' sums are
 // added in float64.
 
 // These must match fused_cuda.py, kernels.py and protocol.py.
-constexpr int THREADS = 256, MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
+constexpr int MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
 constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100;
@@ -15,8 +14,6 @@ enum {
     GMAX, SCALED_GMAX, REACH, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
     DP, DQ, CHORD_SLOPE, PATH_SLOPE, SENSITIVITY, SCALARS
 };
-
-constexpr int WARP = 32, WARPS = THREADS / WARP;
 
 // The arrays of a pass. A flag keeps each kernel away from one that is absent.
 template <typename T, typename R>
@@ -42,51 +39,8 @@ struct Share {
         : first((long long)block * THREADS + threadIdx.x), stride((long long)blocks * THREADS), n(n) {}
 };
 
-// fmax would drop a NaN.
-template <typename A>
-__device__ __forceinline__ A larger(A a, A b) { return b > a || b != b ? b : a; }
-
 template <typename A>
 __device__ __forceinline__ A magnitude(A a) { return a < 0 ? -a : a; }
-
-__device__ __forceinline__ double merge(bool is_maximum, double a, double b) {
-    if (is_maximum) return larger(a, b);
-    return a + b;
-}
-
-// The result is in lane 0.
-__device__ __forceinline__ double merge_warp(bool is_maximum, double value) {
-#pragma unroll
-    for (int offset = WARP / 2; offset > 0; offset /= 2)
-        value = merge(is_maximum, value, __shfl_down_sync(0xffffffffu, value, offset));
-    return value;
-}
-
-__shared__ double staging[WARPS][THREADS];
-
-// Merges each of `own` over the block, and calls deliver(k, result) in one thread. A warp takes
-// a field, which needs a quarter of the additions that shuffling every field in every warp does.
-template <int COUNT, typename A, typename Deliver>
-__device__ __forceinline__ void merge_block(const A (&own)[COUNT], int maxima, Deliver deliver) {
-    const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
-#pragma unroll
-    for (int first = 0; first < COUNT; first += WARPS) {
-#pragma unroll
-        for (int k = 0; k < WARPS; ++k)
-            if (first + k < COUNT) staging[k][threadIdx.x] = own[first + k];
-        __syncthreads();
-        if (first + warp < COUNT) {
-            const bool is_maximum = first + warp < maxima;
-            double merged = staging[warp][lane];
-#pragma unroll
-            for (int k = 1; k < WARPS; ++k)
-                merged = merge(is_maximum, merged, staging[warp][k * WARP + lane]);
-            merged = merge_warp(is_maximum, merged);
-            if (lane == 0) deliver(first + warp, merged);
-        }
-        __syncthreads();
-    }
-}
 
 // An explicit fma rounds alike in every kernel, so an accepted x is the evaluated one.
 __device__ __forceinline__ float along(float x, float step, float d) { return fmaf(step, d, x); }

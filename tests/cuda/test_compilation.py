@@ -5,6 +5,7 @@ import re
 import pytest
 from cupy.cuda import nvrtc
 
+from scalcg_xp._cuda import OPTIONS
 from scalcg_xp._vectors import fused_cuda
 
 
@@ -13,7 +14,7 @@ def compile_for(architecture, source, types="double,double"):
     try:
         for name in fused_cuda.instantiations(types):
             nvrtc.addNameExpression(program, name)
-        options = [*fused_cuda.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+        options = [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
         nvrtc.compileProgram(program, options)
         return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
     finally:
