@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
+NUMBA_PAYS_FROM = 100_000
+"""Below this length, importing Numba takes longer than a typical solve saves."""
+
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import scalcg_xp
 
 ROOT = Path(scalcg_xp.__file__).parent
-BASICS = {"_arrays", "_backend", "_bounds", "_cuda", "_errors", "_numba", "_status"}
+BASICS = {"_arrays", "_backend", "_bounds", "_cuda", "_errors", "_numba", "_status", "_threads"}
 # Each may import those before it.
 ORDER = [
     *("_vectors", "_algorithm", "_ranks", "_input", "_objective", "_checkpoints", "_watching"),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpu_bench.memory import peak_vectors
+from scalcg_xp import _threads as threads
 from scalcg_xp import minimize, problems
-from scalcg_xp._vectors import threads
 from tests.kernel_checks import (
     KINDS,
     check_against_formulas,

@@ -14,14 +14,15 @@ from pathlib import Path
 
 from scalcg_xp import problems
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, THETAS
-from scalcg_xp._arrays import library_name
+from scalcg_xp._arrays import NUMBA_PAYS_FROM, library_name
 from scalcg_xp._backend import choose_backend
 from scalcg_xp._errors import import_extra, install_hint
 from scalcg_xp._front.plot import plot_history
 from scalcg_xp._front.selftest import run_checks
 from scalcg_xp._input import box_for, prepare
 from scalcg_xp._minimize import minimize
-from scalcg_xp._vectors import KERNELS, NUMBA_PAYS_FROM, thread_count
+from scalcg_xp._threads import thread_count
+from scalcg_xp._vectors import KERNELS
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _FORWARDED = ("method", "theta", "kernels", "gtol", "maxiter", "maxfev", "maxtime", "checkpoint")

@@ -1,7 +1,7 @@
 """The long vectors, and the few passes that the algorithm asks of them."""
 
 from scalcg_xp._vectors.box import Box
-from scalcg_xp._vectors.choice import KERNELS, NUMBA_PAYS_FROM, Choice, choose_kernels
+from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels
 from scalcg_xp._vectors.layer import Allowance, LocalLayer
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
@@ -16,14 +16,12 @@ from scalcg_xp._vectors.protocol import (
     Table,
     VectorLayer,
 )
-from scalcg_xp._vectors.threads import thread_count
 
 __all__ = [
     "KERNELS",
     "MAXIMA",
     "MOST_PAIRS",
     "NO_PAIRS",
-    "NUMBA_PAYS_FROM",
     "SCALARS",
     "Allowance",
     "Box",
@@ -38,5 +36,4 @@ __all__ = [
     "choose_kernels",
     "is_of_a_pair",
     "pair_precision",
-    "thread_count",
 ]

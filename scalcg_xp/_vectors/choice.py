@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scalcg_xp._arrays import Array, Namespace, library_name, on_host
+from scalcg_xp._arrays import NUMBA_PAYS_FROM, Array, Namespace, library_name, on_host
 from scalcg_xp._errors import install_hint
 from scalcg_xp._vectors import sharing
 from scalcg_xp._vectors.kernels import Kernels
@@ -14,9 +14,6 @@ from scalcg_xp._vectors.portable import PortableKernels
 from scalcg_xp._vectors.sharing import Bridge
 
 KERNELS = ("auto", "portable", "fused")
-
-NUMBA_PAYS_FROM = 100_000
-"""Below this, importing Numba takes longer than a typical solve saves."""
 
 _failures_reported: set[str] = set()
 

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 
 from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._threads import Crew
 from scalcg_xp._vectors import numba_loops
 from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
 from scalcg_xp._vectors.protocol import KEEP_NONE, SCALARS, Move, Probe, Reading, Table
-from scalcg_xp._vectors.threads import Crew
 
 _ALIGNMENT = 64  # JAX takes memory without a copy only on this boundary
 

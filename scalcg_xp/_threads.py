@@ -30,8 +30,8 @@ class Crew:
     BLAS or torch still spin on the other cores.
     """
 
-    def __init__(self, n: int) -> None:
-        size = _SMALLEST_CHUNK * max(1, -(-n // (_SMALLEST_CHUNK * _MOST_CHUNKS)))
+    def __init__(self, n: int, smallest_chunk: int = _SMALLEST_CHUNK) -> None:
+        size = smallest_chunk * max(1, -(-n // (smallest_chunk * _MOST_CHUNKS)))
         self.chunks = [(k, i, min(i + size, n)) for k, i in enumerate(range(0, n, size))]
         self._helpers = min(thread_count(), len(self.chunks) // 2) - 1
         self._pool: ThreadPoolExecutor | None = None
@@ -50,7 +50,6 @@ class Crew:
         self._share(loop, waiting)
 
     def _share(self, loop: Callable[..., None], waiting: list[tuple[Any, ...]]) -> None:
-
         def drain() -> int:
             for done in range(len(self.chunks)):
                 try:
