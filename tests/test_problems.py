@@ -82,10 +82,8 @@ def test_gradient_against_differences(name):
 @pytest.mark.parametrize("name", ["torsion", "bearing", "combustion"])
 def test_a_grid_in_strips_equals_the_grid_in_one_piece(name):
     strips, whole = (problems.get(name, 400 * 401, xp=xp) for xp in ("numpy", "array_api_strict"))
-    (f, g), (whole_f, whole_g) = (
-        strips(probe(strips)),
-        whole(array_api_strict.asarray(probe(strips))),
-    )
+    f, g = strips._function.definition(probe(strips))
+    whole_f, whole_g = whole(array_api_strict.asarray(probe(strips)))
     assert f == pytest.approx(float(whole_f), rel=1e-13)
     np.testing.assert_array_equal(g, to_host(whole_g))
 

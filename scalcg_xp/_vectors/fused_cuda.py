@@ -48,7 +48,6 @@ _QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
 _DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
 
 _TOTALS = ("total<float>", "total<double>")
-TYPE_PAIRS = ("float,float", "double,float", "double,double")
 
 
 def instantiations(types: str) -> tuple[str, ...]:

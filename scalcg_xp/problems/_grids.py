@@ -1,6 +1,7 @@
 """The four MINPACK-2 applications on a rectangular grid.
 
-The unknowns form an (ny, nx) array of interior values, and the border is zero.
+The unknowns form an (ny, nx) array of interior values, and the border is zero. These definitions
+are the reference for the fused forms.
 """
 
 import math
@@ -9,10 +10,11 @@ from dataclasses import dataclass
 
 import array_api_compat as compat
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp._bounds import Bounds
+from scalcg_xp.problems._fused import Stencil, fused
 from scalcg_xp.problems._problem import TAIL, Function, Site, add_at, subtract_at
 
 _Source = Callable[[Array, Array], tuple[Array, Array]]
@@ -47,6 +49,15 @@ class _Grid:
         i, j = np.arange(1.0, self.nx + 1), np.arange(1.0, self.ny + 1)
         across, down = np.minimum(i, i[::-1]) * self.hx, np.minimum(j, j[::-1]) * self.hy
         return np.ravel(np.minimum.outer(down, across))
+
+    def diffusion_stencil(
+        self, load: ArrayLike, wx: ArrayLike = 1.0, wy: ArrayLike = 1.0, heat: float = 0.0
+    ) -> Stencil:
+        """`_diffusion`, with the source -load v - heat exp(v)."""
+        across = np.broadcast_to(wx, self.nx + 1) * (self.hy / self.hx)
+        vertical, border = np.multiply(wy, self.hx / self.hy), heat * (self.nx + self.ny + 1)
+        coefficients = across[:-1], across[1:], vertical, load, heat
+        return Stencil("diffusion", self.nx, self.ny, coefficients, -border)
 
     def strips(self, like: Array) -> list[slice]:
         """Rows to take together. On a CPU, a large grid goes in strips that stay in cache."""
@@ -120,7 +131,8 @@ def _load(xp: Namespace, load: Array) -> _Source:
 def torsion(site: Site) -> tuple[Function, Array]:
     """Elastic-plastic torsion, c = 5."""
     xp, grid = site.xp, _Grid.of(site.n)
-    function = _diffusion(xp, grid, _load(xp, 5.0 * grid.hx * grid.hy))
+    load = 5.0 * grid.hx * grid.hy
+    function = fused(site, _diffusion(xp, grid, _load(xp, load)), grid.diffusion_stencil(load))
     return function, site.constant(grid.distance_to_border())
 
 
@@ -136,8 +148,10 @@ def bearing(site: Site) -> tuple[Function, Array]:
     angle = grid.hx * np.arange(grid.nx + 2)
     p = (1 + 0.1 * np.cos(angle)) ** 3
     wx, wy = (p[:-1] + p[1:]) / 2, (p[:-2] + 4 * p[1:-1] + p[2:]) / 6
-    load = _load(xp, site.constant(0.1 * grid.hx * grid.hy * np.sin(angle[1:-1])))
-    function = _diffusion(xp, grid, load, site.constant(wx), site.constant(wy))
+    load = 0.1 * grid.hx * grid.hy * np.sin(angle[1:-1])
+    source = _load(xp, site.constant(load))
+    definition = _diffusion(xp, grid, source, site.constant(wx), site.constant(wy))
+    function = fused(site, definition, grid.diffusion_stencil(load, wx, wy))
     return function, site.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
 
 
@@ -175,7 +189,8 @@ def design(site: Site) -> tuple[Function, Array]:
         g += area
         return area * ((lower_sum + upper_sum) / 2 + xp.sum(x)), xp.reshape(g, (-1,))
 
-    return function, site.constant(-(grid.distance_to_border() ** 2))
+    stencil = Stencil("design", grid.nx, grid.ny, (1 / grid.hx, 1 / grid.hy, t1, t2, area))
+    return fused(site, function, stencil), site.constant(-(grid.distance_to_border() ** 2))
 
 
 def combustion(site: Site) -> tuple[Function, Array]:
@@ -183,7 +198,7 @@ def combustion(site: Site) -> tuple[Function, Array]:
     xp, grid = site.xp, _Grid.of(site.n)
     rate = 0.07
     weight = rate * grid.hx * grid.hy
-    border = weight * (grid.nx + grid.ny + 1)
+    stencil = grid.diffusion_stencil(0.0, heat=weight)
 
     def source(u: Array, g: Array) -> tuple[Array, Array]:
         energy = xp.sum(u * g) / 2
@@ -196,6 +211,7 @@ def combustion(site: Site) -> tuple[Function, Array]:
 
     def function(x: Array) -> tuple[Array, Array]:
         f, g = interior(x)
-        return f - border, g
+        return f + stencil.offset, g
 
-    return function, site.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))
+    x0 = site.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))
+    return fused(site, function, stencil), x0

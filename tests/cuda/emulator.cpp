@@ -106,6 +106,9 @@ static double __shfl_down_sync(unsigned, double value, unsigned offset) {
     return thread % LANES + offset < LANES ? fibers[thread + offset].offered[slot] : value;
 }
 
+template <typename T>
+static T rsqrt(T value) { return 1 / sqrt(value); }
+
 #include KERNEL_SOURCE
 
 namespace emulator {

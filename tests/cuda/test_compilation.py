@@ -7,12 +7,18 @@ from cupy.cuda import nvrtc
 
 from scalcg_xp._cuda import OPTIONS
 from scalcg_xp._vectors import fused_cuda
+from scalcg_xp.problems import _fused
+
+MODULES = {
+    types: (fused_cuda.source(), fused_cuda.instantiations(types))
+    for types in ("float,float", "double,float", "double,double")
+} | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
 
 
-def compile_for(architecture, source, types="double,double"):
+def compile_for(architecture, source, names):
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
-        for name in fused_cuda.instantiations(types):
+        for name in names:
             nvrtc.addNameExpression(program, name)
         options = [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
         nvrtc.compileProgram(program, options)
@@ -27,20 +33,22 @@ def local_memory(log):
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-@pytest.mark.parametrize("types", fused_cuda.TYPE_PAIRS)
-def test_every_instantiation_compiles_without_spills(architecture, types):
-    cubin, log = compile_for(architecture, fused_cuda.source(), types)
+@pytest.mark.parametrize("module", MODULES)
+def test_every_instantiation_compiles_without_spills(architecture, module):
+    source, names = MODULES[module]
+    cubin, log = compile_for(architecture, source, names)
     assert cubin.startswith(b"\x7fELF")
     assert "warning" not in log
-    assert local_memory(log) == [(0, 0, 0)] * len(fused_cuda.instantiations(types))
+    assert local_memory(log) == [(0, 0, 0)] * len(names)
 
 
 def test_a_spill_would_show():
-    cramped = fused_cuda.source().replace("bounds__(THREADS, 2)", "bounds__(THREADS, 8)")
-    assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped)[1]))
+    source, names = MODULES["double,double"]
+    cramped = source.replace("bounds__(THREADS, 2)", "bounds__(THREADS, 8)")
+    assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped, names)[1]))
 
 
 def test_a_broken_kernel_fails():
-    broken = fused_cuda.source().replace("x[i] = moved;", "x[i] = move;")
+    source, names = MODULES["double,double"]
     with pytest.raises(nvrtc.NVRTCError):
-        compile_for("sm_80", broken)
+        compile_for("sm_80", source.replace("x[i] = moved;", "x[i] = move;"), names)

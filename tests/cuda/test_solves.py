@@ -162,7 +162,7 @@ def test_kernels_that_cannot_be_built_warn_once(gpu, monkeypatch, cause):
     monkeypatch.setattr(choice, "_failures_reported", set())
     sys.modules["cupy"].cuda.runtime.is_hip = cause == "ROCm"
     gpu.build_failure = OSError("no NVRTC")
-    problem = problems.get("torsion", 100, xp="cupy")
+    problem = problems.get("raydan1", 100, xp="cupy")
     with pytest.warns(RuntimeWarning, match=cause):
         minimize(problem, problem.x0, jac=True)
     result = minimize(problem, problem.x0, jac=True)

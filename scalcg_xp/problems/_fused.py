@@ -1,0 +1,117 @@
+"""Running a grid problem in one pass over memory: by Numba on NumPy, and by CUDA on CuPy."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scalcg_xp._arrays import NUMBA_PAYS_FROM, Array, Namespace, library_name
+from scalcg_xp._cuda import C_TYPES, THREADS, load, read_source
+from scalcg_xp._threads import Crew
+from scalcg_xp.problems._problem import Function, Site
+
+_ROWS_PER_BLOCK = 32  # as in grids.cu
+_POINTS_PER_BAND = 1 << 18  # enough to repay starting a thread
+_KERNELS = ("diffusion", "design", "add_up")
+
+
+class Stencil(NamedTuple):
+    """A grid problem as its loop and its kernel see it."""
+
+    name: str  # of both
+    nx: int
+    ny: int
+    # Five numbers, or rows with one for each column. grids.cu names them.
+    coefficients: tuple[ArrayLike, ...]
+    offset: float = 0.0  # added to f
+
+
+def source() -> str:
+    return read_source("scalcg_xp.problems", "grids.cu")
+
+
+def instantiations(c_type: str) -> tuple[str, ...]:
+    return tuple(f"{kernel}<{c_type}>" for kernel in _KERNELS)
+
+
+def fused(site: Site, definition: Function, stencil: Stencil) -> Function:
+    library = library_name(site.xp)
+    if library == "cupy" or (library == "numpy" and site.n >= NUMBA_PAYS_FROM):
+        return Fused(site, definition, stencil)
+    return definition
+
+
+class Fused:
+    """It leaves to the `definition` any x that is not of the problem's own kind."""
+
+    def __init__(self, site: Site, definition: Function, stencil: Stencil) -> None:
+        self.definition, self._stencil = definition, stencil
+        self._coefficients = site.constant(
+            [np.broadcast_to(row, stencil.nx) for row in stencil.coefficients]
+        )
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        own = self._coefficients
+        if type(x) is type(own) and x.dtype == own.dtype and x.device == own.device and self._pass:
+            return self._pass(x)
+        return self.definition(x)
+
+    @cached_property
+    def _pass(self) -> Function | None:
+        if isinstance(self._coefficients, np.ndarray):
+            try:
+                from scalcg_xp.problems import _grid_loops
+            except ImportError:  # Numba is optional, and a solve says if it is broken
+                return None
+            return _on_cpu(
+                getattr(_grid_loops, self._stencil.name), self._stencil, self._coefficients
+            )
+        import cupy
+
+        try:
+            return _on_cuda(cupy, self._stencil, self._coefficients)
+        except MemoryError:
+            raise
+        except Exception as error:
+            message = f"Using the slower objective: its CUDA kernels cannot be built ({error})."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return None
+
+
+def _on_cpu(loop: Callable[..., float], stencil: Stencil, coefficients: Array) -> Function:
+    def function(x: Array) -> tuple[Array, Array]:
+        # A crew for each call leaves no thread behind, and is safe for several callers.
+        crew = Crew(stencil.ny, -(-_POINTS_PER_BAND // stencil.nx))
+        rows = np.require(x, requirements=["C", "A"]).reshape(stencil.ny, stencil.nx)
+        g, shares = np.empty(x.size, x.dtype), np.empty(len(crew.chunks))
+
+        def band(number: int, top: int, bottom: int) -> None:
+            shares[number] = loop(top, bottom, rows, g.reshape(rows.shape), coefficients)
+
+        try:
+            crew.run(band)
+        finally:
+            crew.dismiss()
+        return x.dtype.type(shares.sum() + stencil.offset), g
+
+    return function
+
+
+def _on_cuda(cupy: Namespace, stencil: Stencil, coefficients: Array) -> Function:
+    c_type = C_TYPES[coefficients.dtype.itemsize]
+    kernels = load(cupy, coefficients.device.id, source(), instantiations(c_type))
+    sweep, add_up = (kernels[f"{name}<{c_type}>"] for name in (stencil.name, "add_up"))
+    blocks = -(-stencil.nx // THREADS) * -(-stencil.ny // _ROWS_PER_BLOCK)
+    shape = np.int32(stencil.nx), np.int32(stencil.ny)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        f, g = cupy.empty((), dtype=x.dtype), cupy.empty(x.size, dtype=x.dtype)
+        shares = cupy.empty(blocks, dtype=np.float64)
+        sweep((blocks,), (THREADS,), (*shape, coefficients, cupy.ascontiguousarray(x), g, shares))
+        add_up((1,), (THREADS,), (np.int32(blocks), np.float64(stencil.offset), shares, f))
+        return f, g
+
+    return function
