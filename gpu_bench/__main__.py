@@ -1,28 +1,42 @@
 """The benchmarks' command line."""
 
 import argparse
+import importlib
 import sys
 
-from gpu_bench import evaluations, memory, networks, paper, scaling, solve, throughput
+from scalcg_xp._errors import install_hint
+
+_BENCHMARKS = {
+    "throughput": "the solver's own time per iteration",
+    "solve": "wall time to the same f on torsion",
+    "evaluations": "calls of the objective, on real data and test problems",
+    "memory": "peak memory in vectors",
+    "networks": "the torch optimizer against torch's LBFGS",
+    "paper": "the paper's experiments",
+    "scaling": "speed-up over MPI ranks",
+}
 
 
-def main() -> int:
+def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser("python -m gpu_bench", allow_abbrev=False)
     commands = parser.add_subparsers(required=True, metavar="benchmark")
-    for module in (throughput, memory, evaluations, solve, networks, paper, scaling):
-        purpose = (module.__doc__ or "").splitlines()[0]
-        name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=purpose, description=module.__doc__)
-        module.configure(command)
-        command.set_defaults(run=module.run)
-    arguments = parser.parse_args()
     try:
-        arguments.run(arguments)
-    except (ImportError, RuntimeError, ValueError) as error:
+        for name, purpose in _BENCHMARKS.items():
+            command = commands.add_parser(name, help=purpose)
+            if argv[:1] == [name]:  # so that none needs another's packages
+                module = importlib.import_module(f"gpu_bench.{name}")
+                module.configure(command)
+                command.description = module.__doc__
+        arguments = parser.parse_args(argv)
+        module.run(arguments)
+    except ImportError as error:
+        print(f"gpu_bench: {error}. For every benchmark, {install_hint('test')}.", file=sys.stderr)
+        return 2
+    except (OSError, RuntimeError, ValueError) as error:
         print(f"gpu_bench: {error}", file=sys.stderr)
         return 2
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -17,10 +17,10 @@ from gpu_bench import solvers
 from gpu_bench.applications import APPLICATIONS, perturbed
 from gpu_bench.bounded_applications import BOUNDED_APPLICATIONS
 from gpu_bench.meter import Objective
-from gpu_bench.report import geometric_mean, print_machine, print_table
 from gpu_bench.rescaled import rescaled
 from gpu_bench.runs import attempt, projected_gmax
 from gpu_bench.solvers import Solver, ours
+from gpu_bench.tables import geometric_mean, print_machine, print_table
 from scalcg_xp import Bounds, problems
 
 _GTOL, _REDUCTION, _BUDGET = 1e-6, 1e-5, 5000

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpu_bench.meter import Meter
-from gpu_bench.report import print_machine, print_table, size
+from gpu_bench.tables import print_machine, print_table, size
 from scalcg_xp import minimize
 
 

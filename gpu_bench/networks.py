@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 from gpu_bench.applications import table
 from gpu_bench.meter import FinishedError
-from gpu_bench.report import print_machine, print_table
+from gpu_bench.tables import print_machine, print_table
 
 _Task: TypeAlias = Callable[[], tuple[Any, Callable[[], Any]]]
 """Builds a model and its loss."""

@@ -16,8 +16,8 @@ from tqdm import tqdm
 
 from gpu_bench import paper_tables
 from gpu_bench.paper_plan import SOLVERS, Task, tasks
-from gpu_bench.report import print_machine
 from gpu_bench.runs import Outcome, attempt
+from gpu_bench.tables import print_machine
 from scalcg_xp import problems
 
 _COLUMNS = [*Task._fields, *Outcome._fields]

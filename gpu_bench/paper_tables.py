@@ -6,8 +6,8 @@ from pathlib import Path
 
 from gpu_bench import plots
 from gpu_bench.paper_plan import Task
-from gpu_bench.report import print_table
 from gpu_bench.runs import Outcome
+from gpu_bench.tables import print_table
 
 _MEASURES = {"iterations": "nit", "evaluations": "nfev", "time": "seconds"}
 _THETAS = ["scalcg spectral", "scalcg anticipative"]

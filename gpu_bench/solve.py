@@ -18,8 +18,8 @@ import numpy as np
 from gpu_bench import optax_peer, plots, solvers
 from gpu_bench.arrays import timed_problem
 from gpu_bench.meter import Meter, Objective
-from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
+from gpu_bench.tables import print_machine, print_table, size
 from scalcg_xp import minimize
 
 _BUDGET = 20_000

@@ -18,8 +18,8 @@ from typing import Any
 from gpu_bench import optax_peer, solvers
 from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, timed_problem, torch_has_cuda
 from gpu_bench.meter import FinishedError, Meter, Objective
-from gpu_bench.report import print_machine, print_table, size
 from gpu_bench.solvers import Solver
+from gpu_bench.tables import print_machine, print_table, size
 from scalcg_xp import Bounds, get_backend, minimize
 
 _WARM_UP = 12
