@@ -129,7 +129,9 @@ class CudaKernels:
     def gram(self, v: Vectors, pairs: int) -> Table:
         if not pairs:
             return np.zeros((0, 0))
-        blocks, tiles = min(self._summing_blocks, _MOST_BLOCKS // 4), -(-pairs // _GRAM_TILE)
+        # Many tiles fill the device with fewer shares, and then there is less to merge.
+        tiles = -(-pairs // _GRAM_TILE)
+        blocks = min(self._blocks_for(_TERMS_PER_THREAD * min(tiles, 3)), _MOST_BLOCKS // 4)
         partials = self.xp.empty((pairs * pairs, blocks), dtype=np.float64)
         arguments = np.int32(pairs), np.int32(blocks), partials, self._addresses(v)
         self._launch("gram", blocks * tiles * tiles, *arguments)

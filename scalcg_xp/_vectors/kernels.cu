@@ -115,6 +115,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         own[GMAX] = larger(own[GMAX], unit * at.projected);
         own[SCALED_GMAX] = larger(own[SCALED_GMAX], magnitude(g));
         own[SLOPE] += old * at.d, own[SQUARES] += g * g;
+        own[F] += magnitude(d);  // for `in_range`: f takes this place only in `total`
         if (flags & WITH_X)
             own[SENSITIVITY] += magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * x);
         if (IN_BOX) {
@@ -139,12 +140,14 @@ __device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share sha
 }
 
 // Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
+// Exact zeros, which are common at bounds, lose nothing.
 template <typename T>
 __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
     T size = 0;
 #pragma unroll
     for (int field = F; field < SCALARS; ++field) size += magnitude(own[field]);
-    return size < T(1e37) && own[SQUARES] > T(1e-20) && own[GG] > T(1e-20) && own[DD] > T(1e-30);
+    const bool g_fits = own[SCALED_GMAX] == 0 || (own[SQUARES] > T(1e-20) && own[GG] > T(1e-20));
+    return size < T(1e37) && g_fits && (own[F] == 0 || own[DD] > T(1e-30));
 }
 
 template <typename T, typename R>

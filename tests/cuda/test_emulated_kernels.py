@@ -1,13 +1,17 @@
 """The shipped CUDA source, executed on the CPU."""
 
+import numpy as np
 import pytest
 
-from scalcg_xp._vectors import MOST_PAIRS, fused_cuda
+from scalcg_xp._vectors import MOST_PAIRS, Probe, choose_kernels, fused_cuda
+from scalcg_xp._vectors.kernels import Vectors
+from scalcg_xp._vectors.pairs import Pairs
 from tests.kernel_checks import (
     KINDS,
     check_against_formulas,
     check_non_finite,
     check_squares_beyond_float32,
+    first_reading,
 )
 from tests.sites import Site
 
@@ -32,6 +36,31 @@ def test_the_most_pairs_that_there_can_be(gpu):
 
 def test_squares_beyond_the_range_of_float32(gpu):
     check_squares_beyond_float32(Site("cupy", "fused"), 1000)
+
+
+@pytest.mark.parametrize("share_of_zeros", [0, 0.99])
+def test_ordinary_float32_is_never_summed_again_in_float64(gpu, share_of_zeros):
+    again = "add_scalars_of_kind(own, share, flags, double(unit), v);"
+    assert again in fused_cuda.source()
+    gpu.edit_source = lambda source: source.replace(again, "own[GG] = NAN;")
+    random = np.random.default_rng(0)
+    x, g, d = random.normal(size=(3, 50_000)) * (random.random(50_000) > share_of_zeros)
+    reading = first_reading(Site("cupy", "fused"), {"x": x, "g": x, "d": d}, g, "float32")
+    assert reading.gg == pytest.approx(g @ g, rel=1e-6)
+
+
+def test_float32_sums_are_accurate_at_a_hundred_million(gpu):
+    """Terms of one sign and nearly one size let rounding errors add up the most."""
+    random, period, repeats = np.random.default_rng(0), 10_001, 10_000
+    old, new, d = random.uniform(1, 1.01, (3, period)).astype(np.float32).astype(float)
+    site = Site("cupy", "fused")
+    long = [site.array(np.tile(v.astype("f"), repeats), "float32") for v in (old, new, d)]
+    v = Vectors(long[2], long[0], long[2], Pairs(site.xp, long[0], "float32", 0), trial_g=long[1])
+    r = choose_kernels("fused", site.xp, v.x, "float32").kernels.measure(v, 0.0, Probe(0.1))
+    exact = [new @ new, new @ d, (new - old) @ (new - old), d @ d, old @ d]
+    np.testing.assert_allclose(
+        [r.gg, r.gd, r.yy, r.dd, r.origin_slope], repeats * np.array(exact), rtol=1e-7
+    )
 
 
 def test_threads_loop_when_the_grid_is_smaller_than_the_vector(gpu, monkeypatch):
