@@ -13,6 +13,7 @@ _BENCHMARKS = {
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS",
     "paper": "the paper's experiments",
+    "roofline": "instruction counts of the CUDA kernels, without a GPU",
     "scaling": "speed-up over MPI ranks",
 }
 

@@ -5,7 +5,8 @@ import re
 import pytest
 from cupy.cuda import nvrtc
 
-from scalcg_xp._cuda import OPTIONS
+from gpu_bench import roofline
+from gpu_bench.instructions import compile_for
 from scalcg_xp._vectors import fused_cuda
 from scalcg_xp.problems import _fused
 
@@ -13,18 +14,6 @@ MODULES = {
     types: (fused_cuda.source(), fused_cuda.instantiations(types))
     for types in ("float,float", "double,float", "double,double")
 } | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
-
-
-def compile_for(architecture, source, names):
-    program = nvrtc.createProgram(source, "kernels.cu", [], [])
-    try:
-        for name in names:
-            nvrtc.addNameExpression(program, name)
-        options = [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-        nvrtc.compileProgram(program, options)
-        return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
-    finally:
-        nvrtc.destroyProgram(program)
 
 
 def local_memory(log):
@@ -40,6 +29,17 @@ def test_every_instantiation_compiles_without_spills(architecture, module):
     assert cubin.startswith(b"\x7fELF")
     assert "warning" not in log
     assert local_memory(log) == [(0, 0, 0)] * len(names)
+
+
+@pytest.mark.parametrize("card", roofline.CARDS, ids=lambda card: card.name)
+def test_memory_bounds_every_pass_in_float32(card):
+    loads = {case.name: max(case.loads(card)) for case in roofline.cases(card)}
+    assert max(loads.values()) < 1, loads
+
+
+def test_sums_in_float64_would_show():
+    card = roofline.CARDS[1]
+    assert next(roofline.cases(card, sums_in_float32=False)).loads(card)[1] > 1
 
 
 def test_a_spill_would_show():
