@@ -2,14 +2,16 @@
 
 import math
 
+import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array
+from scalcg_xp._arrays import Array, on_host
 from scalcg_xp.problems._problem import Function, Site, add_at, subtract_at
 
 _TEMPERATURE = 7.0
 _ELECTRON_MASS = 9.11e-28
-_PAIRS_PER_BLOCK = 1 << 15
+# A CPU wants a block in its cache, and a GPU few launches.
+_PAIRS_ON_HOST, _PAIRS_ON_DEVICE = 1 << 15, 1 << 22
 
 
 def _superconductor(critical: float, field: float, depth: float) -> tuple[float, float]:
@@ -55,13 +57,15 @@ def lennard_jones(site: Site) -> tuple[Function, Array]:
     xp, atoms = site.xp, site.n // 3
     number = xp.arange(atoms, device=site.device)
     far = site.constant(math.inf)
+    is_traced = compat.device(far) is None
+    pairs = _PAIRS_ON_HOST if is_traced or on_host(far) else _PAIRS_ON_DEVICE
 
     def function(x: Array) -> tuple[Array, Array]:
         axes = [xp.asarray(x[axis::3], copy=True) for axis in range(3)]
         forces = [xp.zeros_like(axis) for axis in axes]
         f, start = 0.0, 0
         while start < atoms:
-            stop = min(atoms, start + max(1, _PAIRS_PER_BLOCK // (atoms - start)))
+            stop = min(atoms, start + max(1, pairs // (atoms - start)))
             rows, columns = slice(start, stop), slice(start, atoms)
             gaps = [axis[rows, None] - axis[columns] for axis in axes]
             squared = gaps[0] * gaps[0]

@@ -67,3 +67,11 @@ def test_kernels_that_cannot_be_built_leave_it_to_the_definition(gpu):
     with pytest.warns(RuntimeWarning, match="slower objective.*no NVRTC"):
         problem(problem.x0)
     assert float(problem(problem.x0)[0]) == pytest.approx(-0.34375)
+
+
+def test_lennard_jones_takes_blocks_that_suit_a_gpu(gpu):
+    problem, host = (problems.get("lennard-jones", 9000, xp=xp) for xp in ("cupy", "numpy"))
+    gpu.events.clear()
+    f, _ = problem(problem.x0)
+    assert len(gpu.events) < 120
+    assert float(f) == pytest.approx(host(host.x0)[0], rel=1e-12)
