@@ -3,8 +3,11 @@
 import importlib
 import sys
 from types import ModuleType
+from typing import Any
 
-from scalcg_xp._arrays import Namespace, library_name
+import numpy as np
+
+from scalcg_xp._arrays import Namespace, library_name, moved
 from scalcg_xp._errors import install_hint, unknown_name
 
 _NAMESPACES = {
@@ -50,6 +53,36 @@ def choose_backend(xp: str | ModuleType) -> tuple[Namespace, str]:
     if isinstance(xp, str) or not hasattr(xp, "asarray"):
         raise ValueError(unknown_name("backend", name, ["auto", *_NAMESPACES]))
     return xp, ""
+
+
+def choose_device(xp: Namespace, name: str | None) -> Any:
+    """The device that a command line names: cpu, cuda, cuda:1, 1, mps, ... None is the default."""
+    if name is None:
+        return None
+    library, text = library_name(xp), name.strip().lower()
+    kind, _, number = (f"cuda:{text}" if text.isdecimal() else text).partition(":")
+    kind = "cuda" if kind == "gpu" else kind
+    try:
+        device = _device(library, kind, int(number or 0))
+        moved(np.zeros(1), xp, device, xp.float32)
+    except Exception as error:  # each library has its own kinds
+        raise ValueError(
+            f"{library} cannot use the device {name!r} ({_gist(error)}). Name another, such as "
+            "cpu or cuda:0, or another backend."
+        ) from error
+    return device
+
+
+def _device(library: str, kind: str, number: int) -> Any:
+    if library == "torch":
+        return kind if kind == "cpu" else f"{kind}:{number}"
+    if library == "jax":
+        import jax
+
+        return jax.devices("gpu" if kind == "cuda" else kind)[number]
+    if kind != (only := "cuda" if library == "cupy" else "cpu"):
+        raise ValueError(f"it runs only on {only}")
+    return number if library == "cupy" else None
 
 
 def gpu_obstacle() -> str | None:

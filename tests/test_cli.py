@@ -1,10 +1,13 @@
 import json
 import sys
 
+import numpy as np
 import pytest
 
 from scalcg_xp import State, problems
+from scalcg_xp._front import selftest
 from scalcg_xp._front.cli import main
+from scalcg_xp._vectors import choice
 from tests.objectives import run_python
 
 
@@ -79,4 +82,21 @@ def test_list_info_and_selftest(capsys):
     assert main(["info"]) == 0
     assert "GPU" in capsys.readouterr().out
     assert main(["selftest"]) == 0
-    assert capsys.readouterr().out.count("\nok ") == 8
+    assert capsys.readouterr().out.count("\nok ") == 10
+
+
+def test_selftest_takes_the_kernels_that_a_device_has(capsys, monkeypatch):
+    """JAX on a GPU has no fused kernels."""
+    monkeypatch.setattr(choice, "on_host", lambda array: isinstance(array, np.ndarray))
+    monkeypatch.setattr(selftest, "_PAIRS", 1)  # JAX compiles for each count
+    assert main(["selftest", "--backend", "jax", "--device", "cpu"]) == 0
+    output = capsys.readouterr().out
+    assert "portable kernels on jax" in output
+    assert "ok     float32 kernels" in output
+
+
+@pytest.mark.parametrize("backend", ["numpy", "torch", "jax"])
+def test_a_device_by_name(capsys, backend):
+    assert solved(capsys, "torsion", "--n", 16, "--backend", backend, "--device", "CPU")[0] == 0
+    assert main(["selftest", "--backend", backend, "--device", "cuda:99"]) == 2
+    assert f"{backend} cannot use the device 'cuda:99'" in capsys.readouterr().err

@@ -14,11 +14,11 @@ from pathlib import Path
 
 from scalcg_xp import problems
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, THETAS
-from scalcg_xp._arrays import NUMBA_PAYS_FROM, library_name
-from scalcg_xp._backend import choose_backend
+from scalcg_xp._arrays import NUMBA_PAYS_FROM, device_scope, library_name
+from scalcg_xp._backend import choose_backend, choose_device
 from scalcg_xp._errors import import_extra, install_hint
 from scalcg_xp._front.plot import plot_history
-from scalcg_xp._front.selftest import run_checks
+from scalcg_xp._front.selftest import kernels_to_check, run_checks
 from scalcg_xp._input import box_for, prepare
 from scalcg_xp._minimize import minimize
 from scalcg_xp._threads import thread_count
@@ -64,13 +64,16 @@ def _parser() -> argparse.ArgumentParser:
         ("solve", _solve, "solve a built-in problem"),
         ("list", _list, "list the built-in problems"),
         ("info", _info, "show which backend and kernels would run, and why"),
-        ("selftest", _selftest, "check the fused kernels against the portable ones"),
+        ("selftest", _selftest, "check the kernels on this machine's device"),
     ):
         parsers[name] = commands.add_parser(name, help=purpose, allow_abbrev=False)
         parsers[name].set_defaults(run=run)
     for name in ("solve", "selftest"):
         parsers[name].add_argument(
             "--backend", default="auto", help="auto (default), numpy, cupy, torch or jax"
+        )
+        parsers[name].add_argument(
+            "--device", help="like cpu, cuda or cuda:1 (default: the backend's)"
         )
     parsers["list"].add_argument(
         "collection", nargs="?", default="all", help="minpack2, andrei, all (those two) or bounded"
@@ -101,7 +104,10 @@ def _solve(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         _check_picture(arguments.plot)
     xp, why = choose_backend(arguments.backend)
-    problem = problems.get(arguments.problem, arguments.n, xp=xp, dtype=arguments.dtype)
+    device = choose_device(xp, arguments.device)
+    problem = problems.get(
+        arguments.problem, arguments.n, xp=xp, dtype=arguments.dtype, device=device
+    )
     started = time.perf_counter()
     result = minimize(
         problem,
@@ -112,8 +118,10 @@ def _solve(arguments: argparse.Namespace) -> int:
         history=arguments.plot is not None,
         **{name: getattr(arguments, name) for name in _FORWARDED},
     )
-    seconds, box = time.perf_counter() - started, box_for(problem.bounds, prepare(result.x)[0])
-    gmax = float(xp.max(box.projected(xp, result.x, result.jac) if box else xp.abs(result.jac)))
+    seconds = time.perf_counter() - started
+    with device_scope(xp, device):
+        box = box_for(problem.bounds, prepare(result.x)[0])
+        gmax = float(xp.max(box.projected(xp, result.x, result.jac) if box else xp.abs(result.jac)))
     if arguments.json:
         report = {"problem": problem.name, "n": problem.n, "method": arguments.method.lower()}
         report |= {"success": result.success, "status": result.status.name}
@@ -174,11 +182,16 @@ def _info(arguments: argparse.Namespace) -> int:
 
 def _selftest(arguments: argparse.Namespace) -> int:
     xp, why = choose_backend(arguments.backend)
-    print(f"Fused against portable kernels on {library_name(xp)}" + (f" ({why})" if why else ""))
+    device = choose_device(xp, arguments.device)
+    kernels, obstacle = kernels_to_check(xp, device)
+    notes = "".join(f" ({note})" for note in (arguments.device, why, obstacle) if note)
+    print(f"Checking the {kernels} kernels on {library_name(xp)}{notes}")
     failures = 0
-    for check in run_checks(xp):
-        print(f"{'ok' if check.passed else 'FAILED':7}{check.name}: error {check.error:.1e}")
+    for check in run_checks(xp, device):
+        verdict = "ok" if check.passed else "FAILED"
+        print(f"{verdict:7}{check.name}: error {check.error:.1e}", flush=True)
         failures += not check.passed
     if failures:
-        print("The fused kernels are wrong here. Use kernels='portable', and report this output.")
+        remedy = "kernels='portable'" if kernels == "fused" else "another backend"
+        print(f"The {kernels} kernels are wrong here. Use {remedy}, and report this output.")
     return _FAILED if failures else 0

@@ -1,7 +1,7 @@
 """The long vectors, and the few passes that the algorithm asks of them."""
 
 from scalcg_xp._vectors.box import Box
-from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels
+from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels, fused_obstacle
 from scalcg_xp._vectors.layer import Allowance, LocalLayer
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
@@ -34,6 +34,7 @@ __all__ = [
     "Table",
     "VectorLayer",
     "choose_kernels",
+    "fused_obstacle",
     "is_of_a_pair",
     "pair_precision",
 ]

@@ -1,6 +1,7 @@
 """Choosing the kernels for an array."""
 
 import importlib.util
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ def choose_kernels(wanted: str, xp: Namespace, like: Array, pair_precision: str)
         reason = f"n is below {NUMBA_PAYS_FROM}"
     elif wanted != "portable":
         try:
-            return _fused(library_name(xp), like, pair_precision)
+            return _fused(xp, like, pair_precision)
         except _UnavailableError as obstacle:
             reason = str(obstacle)
             if wanted == "fused":
@@ -67,17 +68,27 @@ def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Bridge]
     return PortableKernels(np, bridge.inward(like)), bridge
 
 
-def _fused(library: str, like: Array, pair_precision: str) -> Choice:
+def fused_obstacle(xp: Namespace, like: Array) -> str | None:
+    """Why fused kernels are not to be expected for this array, with any remedy."""
+    library = library_name(xp)
     if on_host(like):
-        return _fused_cpu(library, like, pair_precision)
-    if library == "cupy" or (library == "torch" and like.device.type == "cuda"):
-        return _fused_cuda(library, like, pair_precision)
-    raise _UnavailableError(f"{library} arrays on this device are out of Numba's and CuPy's reach")
+        package, obstacle = "numba", f"Numba is not installed; {install_hint('fast')}"
+    elif library == "torch" and like.device.type == "cuda":
+        package, obstacle = "cupy", f"CuPy is missing; {install_hint('cuda13')}"
+    elif library == "cupy":
+        return None
+    else:
+        return f"{library} arrays on this device are out of Numba's and CuPy's reach"
+    return None if sys.modules.get(package) or importlib.util.find_spec(package) else obstacle
+
+
+def _fused(xp: Namespace, like: Array, pair_precision: str) -> Choice:
+    if obstacle := fused_obstacle(xp, like):
+        raise _UnavailableError(obstacle)
+    return (_fused_cpu if on_host(like) else _fused_cuda)(library_name(xp), like, pair_precision)
 
 
 def _fused_cpu(library: str, like: Array, pair_precision: str) -> Choice:
-    if importlib.util.find_spec("numba") is None:
-        raise _UnavailableError(f"Numba is not installed; {install_hint('fast')}")
     try:
         from scalcg_xp._vectors.fused_cpu import CpuKernels
     except ImportError as error:
@@ -96,9 +107,7 @@ def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
     try:
         import cupy
     except ImportError as error:
-        if error.name != "cupy":
-            raise _UnavailableError(f"CuPy fails to import ({error})", surprising=True) from error
-        raise _UnavailableError(f"CuPy is missing; {install_hint('cuda13')}") from error
+        raise _UnavailableError(f"CuPy fails to import ({error})", surprising=True) from error
     try:
         bridge = sharing.torch_to_cupy(like) if library == "torch" else Bridge()
         with bridge.scope():

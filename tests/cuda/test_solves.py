@@ -247,13 +247,26 @@ def test_torch_tensors_are_served_on_torchs_stream(gpu, bridge):
     assert gpu.places == {(1, "torch's on 1")}
 
 
-def test_selftest_passes(gpu):
-    assert all(check.passed for check in selftest.run_checks(get_backend("cupy"), (1, 257)))
+def test_the_commands_take_a_device(gpu):
+    assert main(["solve", "bounded-torsion", "--n", "100", "--device", "cuda:1"]) == 0
+    assert all(check.passed for check in selftest.run_checks(get_backend("cupy"), 1, (1, 257)))
+    assert gpu.places == {(1, "default")}
 
 
-def test_selftest_fails_on_a_wrong_kernel(gpu):
-    gpu.edit_source = lambda source: source.replace("+= kept_y * dy", "+= kept_y * y")
-    assert not next(selftest.run_checks(get_backend("cupy"), (257,))).passed
+@pytest.mark.parametrize(
+    ("right", "wrong", "failing"),
+    [("+= kept_y * dy", "+= kept_y * y", "kernels"), ("on.east ?", "on.west ?", "grid problems")],
+)
+def test_selftest_fails_on_a_wrong_kernel(gpu, right, wrong, failing):
+    gpu.edit_source = lambda source: source.replace(right, wrong)
+    checks = selftest.run_checks(get_backend("cupy"), sizes=(257,))
+    assert failing in next(check for check in checks if not check.passed).name
+
+
+def test_the_install_advice_covers_cards_that_cuda_13_dropped(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(RuntimeError, match=r"cuda13.*`cuda12` for .* older than Turing"):
+        get_backend("cupy")
 
 
 def run_gpu_benchmark():
