@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from gpu_bench import solvers
@@ -113,10 +114,18 @@ def costs_of(cases: Mapping[str, Case], contenders: list[Solver]) -> Costs:
         each = [(r.nfev, r.seconds) if r.solved else (math.inf, math.inf) for r in runs]
         return Cost(*map(statistics.median, zip(*each, strict=True)))
 
-    return {
-        name: [cost(solver, case) for solver in contenders]
-        for name, case in tqdm(cases.items(), disable=None, leave=False)
-    }
+    # At these sizes BLAS's threads slow every solver down, and change the rounding.
+    with threadpool_limits(1):
+        return {
+            name: [cost(solver, case) for solver in contenders]
+            for name, case in tqdm(cases.items(), disable=None, leave=False)
+        }
+
+
+def shares_on_real_data(bounded: bool, quick: bool = False) -> dict[str, float]:
+    """The evaluations of scalcg+ over those of L-BFGS-B."""
+    costs = costs_of(_real_cases(quick, bounded), [ours(), solvers.LBFGSB])
+    return {name: own.nfev / peer.nfev for name, (own, peer) in costs.items()}
 
 
 def _real_case(objective: Objective, x0: Any, box: tuple[Any, Any] | None = None) -> Case:
@@ -127,10 +136,15 @@ def _real_case(objective: Objective, x0: Any, box: tuple[Any, Any] | None = None
     )
 
 
-def _groups(quick: bool, bounded: bool) -> dict[str, dict[str, Case]]:
+def _real_cases(quick: bool, bounded: bool) -> dict[str, Case]:
     builders: Mapping[str, Callable[[], Any]] = BOUNDED_APPLICATIONS if bounded else APPLICATIONS
     applications = list(builders.items())
-    real = {name: _real_case(*build()) for name, build in applications[:: 7 if quick else 1]}
+    with threadpool_limits(1):
+        return {name: _real_case(*build()) for name, build in applications[:: 7 if quick else 1]}
+
+
+def _groups(quick: bool, bounded: bool) -> dict[str, dict[str, Case]]:
+    real = _real_cases(quick, bounded)
     grids = problems.names("bounded") if bounded else problems.names("minpack2")[:4]
     groups = {_REAL: real, "grids": _built_in(grids, [400] if quick else [10_000, 40_000])}
     if quick or bounded:

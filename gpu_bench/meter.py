@@ -24,10 +24,12 @@ class Meter:
         target: float = -math.inf,
         clock: Callable[[], float] = time.perf_counter,
         bounds: Bounds | None = None,
+        deadline: float = math.inf,  # by time.monotonic
     ) -> None:
         self._objective = objective
         self._budget = budget
         self._target = target
+        self._deadline = deadline
         self.clock = clock
         self.bounds = bounds or getattr(objective, "bounds", None)
         self.calls = 0
@@ -36,7 +38,7 @@ class Meter:
 
     def __call__(self, x: Any, into: Any = None) -> tuple[Any, Any]:
         """Copying the gradient `into` a solver's buffer counts as the objective's time."""
-        if self.calls >= self._budget:
+        if self.calls >= self._budget or time.monotonic() > self._deadline:
             raise FinishedError
         _wait_for(x)
         started = self.clock()

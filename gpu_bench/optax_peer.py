@@ -3,6 +3,8 @@
 No meter can sit inside such a step, so the calls are read from the line search's own count.
 """
 
+import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -38,10 +40,10 @@ class OptaxLbfgs:
         for _ in range(2):
             next(warming)
 
-    def iterations(self) -> Iterator[tuple[float, int]]:
+    def iterations(self, deadline: float = math.inf) -> Iterator[tuple[float, int]]:
         """f and the number of calls so far, after each iteration."""
         (x, state), calls = self._start(), 1
-        while True:
+        while time.monotonic() < deadline:
             x, state = self._step(x, state)
             calls += int(self._read(state, "num_linesearch_steps"))
             yield float(self._read(state, "value")), calls

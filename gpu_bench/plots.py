@@ -1,6 +1,5 @@
 """The benchmarks' pictures."""
 
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,21 +18,46 @@ def _figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def times(title: str, seconds: Mapping[str, tuple[float, float]], path: Path) -> None:
-    """A bar for each solver's (whole time, time in the objective)."""
-    ranked = sorted((timing, name) for name, timing in seconds.items() if math.isfinite(timing[0]))
+def headline(
+    title: str,
+    seconds: Mapping[str, tuple[float, float]],
+    shares: Mapping[str, float] | None,
+    path: Path,
+) -> None:
+    """Each solver's (whole time, time in the objective) and, beside them, any `shares`."""
+    figure = _figure(12, 3.9) if shares else _figure(7.5, 1.3 + 0.4 * len(seconds))
+    panels = figure.subplots(1, 2 if shares else 1, squeeze=False)[0]
+    _times(panels[0], title, seconds)
+    if shares:
+        _shares(panels[1], shares)
+    for axes in panels:
+        axes.title.set_size(10)
+        axes.invert_yaxis()
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def _times(axes: Any, title: str, seconds: Mapping[str, tuple[float, float]]) -> None:
+    ranked = sorted((timing, name) for name, timing in seconds.items())
     names = [name for _, name in ranked]
     whole, inside = np.nan_to_num([timing for timing, _ in ranked]).T
-    figure = _figure(7.5, 1.3 + 0.4 * len(names))
-    axes = figure.subplots()
     axes.barh(names, inside, color="0.75", label="objective")
     bars = axes.barh(names, whole - inside, left=inside, color="C0", label="solver")
     axes.bar_label(bars, [f"{t:.3g} s" for t in whole], padding=4)
-    axes.set(title=title, xlabel="seconds (shorter is better)", xlim=(0, 1.12 * whole.max()))
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(title=title, xlabel="seconds (shorter is better)", xlim=(0, 1.15 * whole.max()))
     axes.legend(frameon=False)
-    figure.savefig(path, dpi=110)
+
+
+def _shares(axes: Any, shares: Mapping[str, float]) -> None:
+    names = sorted(shares, key=shares.__getitem__)
+    bars = axes.barh(names, [shares[name] for name in names], color="C0")
+    axes.axvline(1, color="0.4", linestyle="--", linewidth=1)
+    axes.bar_label(bars, fmt="%.2f", padding=4, bbox={"color": "white", "pad": 0})
+    axes.set(
+        title="Applications on real data",
+        xlabel="scalcg+'s evaluations over L-BFGS-B's (shorter is better)",
+        xlim=(0, 1.15 * max(1, *shares.values())),
+    )
 
 
 def profile(costs: Costs, factors: Any) -> dict[str, Any]:

@@ -6,31 +6,69 @@ bounds there is no formula, so a much longer run finds it first.
 """
 
 import argparse
-import importlib.util
 import math
+import statistics
 import time
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_bench import optax_peer, plots, solvers
-from gpu_bench.arrays import timed_problem
-from gpu_bench.meter import Meter, Objective
+from gpu_bench.devices import Device, add_device_flags
+from gpu_bench.lineup import TOO_LARGE, fits, guarded, ready
+from gpu_bench.meter import Meter
 from gpu_bench.solvers import Solver
-from gpu_bench.tables import print_machine, print_table, size
+from gpu_bench.tables import Write, machine, size, stream_table, write_line
 from scalcg_xp import minimize
 
 _BUDGET = 20_000
 
 
+class Timing(NamedTuple):
+    seconds: float
+    in_objective: float
+    calls: int
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--backend", choices=("numpy", "torch", "jax"), default="numpy")
+    add_device_flags(parser, "numpy")
     parser.add_argument("--n", type=size, default=10**6, help="rounded to a square")
     parser.add_argument("--bounded", action="store_true", help="with MINPACK-2's bounds, on NumPy")
     parser.add_argument("--gap", type=float, default=1e-6, help="stop at f - f* <= gap |f*|")
+    parser.add_argument("--repeats", type=int, default=3, help="the median is shown")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the times")
+    parser.add_argument(
+        "--applications", action="store_true", help="also draw the evaluations on real data"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    device = Device(arguments.backend, arguments.device)
+    if arguments.bounded and device.backend != "numpy":
+        raise ValueError("Only L-BFGS-B takes bounds, so --bounded needs --backend numpy.")
+    if arguments.plot and not arguments.plot.parent.is_dir():
+        raise ValueError(f"Create the folder {arguments.plot.parent} first.")
+    write_line(f"{machine()}\n{device}")
+    peers = [solvers.OPTAX if device.backend == "jax" else solvers.TORCH_LBFGS]
+    if device.backend == "numpy":
+        others = [solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG]
+        peers = [*([] if arguments.bounded else others), solvers.LBFGSB]
+    with device.scope():
+        race = Race(device, round(math.sqrt(arguments.n)), arguments.gap, arguments.bounded)
+        contenders = ready([solvers.ours(), *peers], device, write_line)
+        timings = race.write_table(contenders, arguments.repeats, write_line)
+    if arguments.plot:
+        shares = None
+        if arguments.applications:
+            from gpu_bench.evaluations import shares_on_real_data
+
+            shares = shares_on_real_data(arguments.bounded)
+        seconds = {name: timing[:2] for name, timing in timings.items()}
+        plots.headline(race.title, seconds, shares, arguments.plot)
 
 
 def torsion_minimum(side: int) -> float:
@@ -42,55 +80,66 @@ def torsion_minimum(side: int) -> float:
     return float(-((5 / (side + 1) ** 2) ** 2) * modes.sum() / 2)
 
 
+class Race:
+    """Torsion on a square grid, and the f that ends a run on it."""
+
+    def __init__(self, device: Device, side: int, gap: float, bounded: bool = False) -> None:
+        name, self._n = "bounded-torsion" if bounded else "torsion", side**2
+        self._device, self._problem = device, device.problem(name, self._n, device.widest_dtype)
+        minimum = _bounded_minimum(*self._problem) if bounded else torsion_minimum(side)
+        self._target = minimum * (1 - gap)
+        self.title = f"{name.capitalize()}, n = {self._n}, to within {gap:g} of the minimum"
+
+    def write_table(
+        self, contenders: list[Solver], repeats: int, write: Write, deadline: float = math.inf
+    ) -> dict[str, Timing]:
+        timings: dict[str, Timing] = {}
+
+        def rows() -> Iterator[list[object]]:
+            for k, solver in enumerate(contenders):
+                share = (deadline - time.monotonic()) / (len(contenders) - k)
+                runs = self._runs(solver, repeats, time.monotonic() + share)
+                if isinstance(runs, str):
+                    yield [solver.name, runs, "", "", "", ""]
+                    continue
+                seconds, inside, calls = map(statistics.median, zip(*runs, strict=True))
+                timings[solver.name] = Timing(seconds, inside, round(calls))
+                first = timings.get(contenders[0].name, (math.nan,))[0]
+                yield [solver.name, *timings[solver.name], seconds / first, len(runs)]
+
+        solver = "".ljust(max(len(solver.name) for solver in contenders))
+        header = [solver, "seconds", "in the objective", "evaluations", "multiple", "runs"]
+        stream_table(write, f"{self.title}: medians", header, rows())
+        return timings
+
+    def _runs(self, solver: Solver, repeats: int, deadline: float) -> list[Timing] | str:
+        if not fits(solver, self._device, self._n, self._device.widest_dtype):
+            return TOO_LARGE
+        runs: list[Timing] = []
+        while len(runs) < repeats and not (runs and time.monotonic() + runs[0].seconds > deadline):
+            if isinstance(found := guarded(partial(self.timing, solver, deadline)), str):
+                return runs or found
+            runs.append(found)
+        return runs
+
+    def timing(self, solver: Solver, deadline: float = math.inf) -> Timing | str:
+        objective, x0 = self._device.lend(solver.library, *self._problem)
+        if solver.name == optax_peer.NAME:
+            peer = optax_peer.OptaxLbfgs(objective, x0)
+            started = time.perf_counter()
+            for f, calls in islice(peer.iterations(deadline), _BUDGET):
+                if f <= self._target:
+                    return Timing(time.perf_counter() - started, math.nan, calls)
+        else:
+            if solver.library is None:  # ours may compile for a new size
+                solver.run(Meter(objective, budget=8), x0, 0.0)
+            meter = Meter(objective, _BUDGET, self._target, self._device.clock(), deadline=deadline)
+            started = time.perf_counter()
+            solver.run(meter, x0, 0.0)
+            if meter.reached:
+                return Timing(time.perf_counter() - started, meter.seconds, meter.calls)
+        return f"not there after {time.perf_counter() - started:.3g} s"
+
+
 def _bounded_minimum(problem: Any, x0: Any) -> float:
     return minimize(problem, x0, jac=True, bounds=problem.bounds, gtol=1e-3 / x0.size).fun
-
-
-def run(arguments: argparse.Namespace) -> None:
-    print_machine()
-    side, backend = round(math.sqrt(arguments.n)), arguments.backend
-    if arguments.bounded and backend != "numpy":
-        raise ValueError("Only L-BFGS-B takes bounds, so --bounded needs --backend numpy.")
-    name = "bounded-torsion" if arguments.bounded else "torsion"
-    objective, x0 = timed_problem(name, side**2, backend, "float64")
-    minimum = _bounded_minimum(objective, x0) if arguments.bounded else torsion_minimum(side)
-    target = minimum * (1 - arguments.gap)
-    peers = {
-        "numpy": [solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG, solvers.LBFGSB],
-        "torch": [solvers.TORCH_LBFGS],
-        "jax": [],
-    }[backend]
-    if arguments.bounded:
-        peers = [solvers.LBFGSB]
-    timings = {
-        solver.name: _time(solver, objective, x0, target)
-        for solver in solvers.available(solvers.ours(), *peers)
-    }
-    if backend == "jax" and importlib.util.find_spec("optax"):
-        timings[optax_peer.NAME] = _time_optax(objective, x0, target)
-    ours = timings["scalcg+"][0]
-    title = f"{name.capitalize()}, n = {side**2}, to within {arguments.gap:g} of the minimum"
-    print_table(
-        f"{title}, on {backend} arrays (-: never reached)",
-        ["", "seconds", "in the objective", "evaluations", "multiple of scalcg+"],
-        ([name, *timing, timing[0] / ours] for name, timing in timings.items()),
-    )
-    if arguments.plot:
-        plots.times(title, {name: timing[:2] for name, timing in timings.items()}, arguments.plot)
-
-
-def _time(solver: Solver, objective: Objective, x0: Any, target: float) -> tuple[float, float, int]:
-    solver.run(Meter(objective, budget=8), x0, 0.0)  # imports and compiles
-    meter = Meter(objective, _BUDGET, target)
-    started = time.perf_counter()
-    solver.run(meter, x0, 0.0)
-    return time.perf_counter() - started if meter.reached else math.nan, meter.seconds, meter.calls
-
-
-def _time_optax(objective: Objective, x0: Any, target: float) -> tuple[float, float, int]:
-    peer = optax_peer.OptaxLbfgs(objective, x0)
-    started = time.perf_counter()
-    for f, calls in islice(peer.iterations(), _BUDGET):
-        if f <= target:
-            return time.perf_counter() - started, math.nan, calls
-    return math.nan, math.nan, calls

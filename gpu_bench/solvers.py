@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from gpu_bench import optax_peer
 from gpu_bench.meter import FinishedError, Meter, sides
 from scalcg_xp import minimize
 
@@ -20,6 +21,8 @@ class Solver(NamedTuple):
     name: str
     solve: Solve
     needs: str = "numpy"
+    library: str | None = None  # of the arrays that it takes, if not any
+    vectors: int = 0  # that it holds at most, roughly
 
     @property
     def installed(self) -> bool:
@@ -40,7 +43,7 @@ def ours(name: str = "scalcg+", **keywords: Any) -> Solver:
         limits: dict[str, Any] = {"gtol": gtol, "maxiter": _UNLIMITED, "bounds": meter.bounds}
         return minimize(meter, x0, jac=True, callback=callback, **limits | keywords).x
 
-    return Solver(name, solve, "numba" if keywords.get("kernels") == "fused" else "numpy")
+    return Solver(name, solve, vectors=12 + 2 * keywords.get("memory", 0))
 
 
 def _scipy(method: str, **options: float) -> Solve:
@@ -115,11 +118,19 @@ def _torch_lbfgs(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
     return x.detach()
 
 
-CG_DESCENT = Solver("CG_DESCENT", _cg_descent(), "pycgdescent")
-CG_DESCENT_PLAIN = Solver("CG_DESCENT memory=0", _cg_descent(memory=0), "pycgdescent")
-SCIPY_CG = Solver("SciPy CG", _scipy("CG"), "scipy")
-LBFGSB = Solver("SciPy L-BFGS-B", _scipy("L-BFGS-B", ftol=0, maxfun=_UNLIMITED), "scipy")
-TORCH_LBFGS = Solver("torch LBFGS", _torch_lbfgs, "torch")
+def _optax(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+    """No meter can sit inside its jitted step, so the benchmarks drive `OptaxLbfgs` themselves."""
+    importlib.import_module("optax")
+
+
+CG_DESCENT = Solver("CG_DESCENT", _cg_descent(), "pycgdescent", "numpy", 20)
+CG_DESCENT_PLAIN = Solver("CG_DESCENT memory=0", _cg_descent(memory=0), "pycgdescent", "numpy", 8)
+SCIPY_CG = Solver("SciPy CG", _scipy("CG"), "scipy", "numpy", 14)
+LBFGSB = Solver(
+    "SciPy L-BFGS-B", _scipy("L-BFGS-B", ftol=0, maxfun=_UNLIMITED), "scipy", "numpy", 40
+)
+TORCH_LBFGS = Solver("torch LBFGS", _torch_lbfgs, "torch", "torch", 30)
+OPTAX = Solver(optax_peer.NAME, _optax, "optax", "jax", 50)
 
 
 def available(*solvers: Solver) -> list[Solver]:

@@ -4,11 +4,18 @@ import importlib.metadata
 import math
 import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
-_PACKAGES = ("numpy", "numba", "scipy", "pycgdescent", "torch", "jax", "optax", "mpi4py")
+Write = Callable[[str], None]
+"""Takes a line."""
+
+_PACKAGES = (
+    *("scalcg-xp", "numpy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "scipy"),
+    *("pycgdescent", "torch", "jax", "optax", "mpi4py"),
+)
 
 
 def size(text: str) -> int:
@@ -16,7 +23,15 @@ def size(text: str) -> int:
     return int(float(text))
 
 
+def write_line(line: str) -> None:
+    print(line, flush=True)
+
+
 def print_machine() -> None:
+    write_line(machine())
+
+
+def machine() -> str:
     cpu = platform.processor() or platform.machine()
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -25,22 +40,31 @@ def print_machine() -> None:
     for package in _PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
-    print(f"{cpu}, {os.cpu_count()} cores; {', '.join(versions)}")
+    return f"{cpu}, {os.cpu_count()} cores, {platform.system()}; {', '.join(versions)}"
 
 
 def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
     cells = [[_cell(value) for value in row] for row in (header, *rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    print(f"\n{title}\n")
-    for row in cells:
-        print(f"| {' | '.join(map(str.ljust, row, widths))} |", flush=True)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    stream_table(write_line, title, list(map(str.ljust, cells[0], widths)), cells[1:])
+
+
+def stream_table(
+    write: Write, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]
+) -> None:
+    """Writes each row before it asks for the next."""
+    widths = [max(5, len(name)) for name in header]
+    write(f"\n{title}\n")
+    for row in chain([header, ["-" * width for width in widths]], rows):
+        write(f"| {' | '.join(map(str.ljust, map(_cell, row), widths))} |")
+
+
+def number(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.0f}" if value >= 99.95 else f"{value:#.3g}"
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
-    return str(value)
+    return number(value) if isinstance(value, float) else str(value)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -6,187 +6,227 @@ are not timed.
 """
 
 import argparse
-import importlib.util
 import math
 import statistics
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpu_bench import optax_peer, solvers
-from gpu_bench.arrays import BACKENDS, clock_for, gpu_name, timed_problem, torch_has_cuda
+from gpu_bench.devices import Clock, Device, add_device_flags
+from gpu_bench.lineup import OUT_OF_TIME, TOO_LARGE, fits, guarded, ready
 from gpu_bench.meter import FinishedError, Meter, Objective
 from gpu_bench.solvers import Solver
-from gpu_bench.tables import print_machine, print_table, size
-from scalcg_xp import Bounds, get_backend, minimize
+from gpu_bench.tables import Write, machine, number, size, stream_table, write_line
+from scalcg_xp import Bounds, minimize
 
 _WARM_UP = 12
-_SECONDS_PER_SIZE = 30
-_FUSED, _COPY = "scalcg+ fused", "vector copy"
+_FUSED = "scalcg+ fused"
 
 # With no pair, if the first trial is accepted: 3 read to measure; 4 read and 4 written to advance.
 VECTORS_MOVED = 11
 
-Clock = Callable[[], float]
+Timings = dict[str, float | str]
+"""For each solver, its seconds or why there are none."""
+
+
+class Plan(NamedTuple):
+    sizes: list[int]
+    dtype: str
+    pairs: int
+    iterations: int
+    repeats: int
+    seconds_for_repeats: float = 30.0  # at each size
+    deadline: float = math.inf  # by time.monotonic
+
+    @property
+    def timed(self) -> range:
+        first = _WARM_UP + 2 * self.pairs
+        return range(first, first + self.iterations)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--backend", choices=BACKENDS, default="numpy")
+    add_device_flags(parser, "numpy")
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument("--n", type=size, nargs="+", default=[10**k for k in range(3, 8)])
     parser.add_argument("--pairs", type=int, default=0, help="time scalcg+ with this many in use")
     parser.add_argument("--iterations", type=int, default=20, help="timed in each run")
-    parser.add_argument(
-        "--repeats", type=int, default=21, help="at most, in 30 s for each n; the median is shown"
-    )
+    parser.add_argument("--repeats", type=int, default=21, help="at most; the median is shown")
+    parser.add_argument("--seconds", type=float, default=30, help="for the repeats at each n")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    backend, sizes = arguments.backend, sorted(arguments.n)
-    get_backend(backend)  # fails with the remedy
-    print_machine()
-    if backend == "cupy":
-        print(gpu_name())
-    contenders = solvers.available(*_contenders(backend, arguments.pairs))
-    seconds: dict[str, list[float]] = {}
-    for n in sizes:
-        timers = _timers(contenders, n, arguments)
-        # Taking turns spreads the machine's slow moments over all solvers.
-        rounds: list[dict[str, float]] = []
-        deadline = time.monotonic() + _SECONDS_PER_SIZE
-        while not rounds or (len(rounds) < arguments.repeats and time.monotonic() < deadline):
-            rounds.append({name: timer() for name, timer in timers.items()})
-        for name in timers:
-            seconds.setdefault(name, []).append(statistics.median(r[name] for r in rounds))
-    header = ["", *(f"n = {n:.0e}" for n in sizes)]
-    title = f"Own time per iteration in ms, on {backend} arrays, {arguments.dtype}"
-    title += f", with {arguments.pairs} pairs in scalcg+" * bool(arguments.pairs)
-    print_table(title, header, ([name, *(1e3 * s for s in row)] for name, row in seconds.items()))
-    for reference in (_FUSED, "scalcg+ portable"):
-        if reference in seconds:
-            rows = [
-                [name, *(a / b for a, b in zip(row, seconds[reference], strict=True))]
-                for name, row in seconds.items()
-                if name not in (reference, _COPY)
-            ]
-            print_table(f"The same, as a multiple of {reference}", header, rows)
-    if _FUSED in seconds and not arguments.pairs:
-        _print_bandwidth(header, sizes, seconds, arguments)
+    device, pairs = Device(arguments.backend, arguments.device), arguments.pairs
+    write_line(f"{machine()}\n{device}")
+    repeats = arguments.repeats, arguments.seconds
+    plan = Plan(sorted(arguments.n), arguments.dtype, pairs, arguments.iterations, *repeats)
+    with device.scope():
+        contenders = ready([*own(device, pairs), *_others(device, pairs)], device, write_line)
+        write_table(device, contenders, plan, write_line)
 
 
-def _contenders(backend: str, pairs: int) -> list[Solver]:
-    own = [
-        solvers.ours(f"scalcg+ {k}", kernels=k, memory=pairs or "auto")
-        for k in ("fused", "portable")
-    ]
-    if backend == "numpy" and pairs:
-        boxed = [
-            solvers.ours(f"scalcg+ {k}, bounds", kernels=k, memory=pairs, bounds=Bounds(-9, 9))
-            for k in ("fused", "portable")
-        ]
-        return [*own, *boxed, solvers.LBFGSB]
-    if backend == "numpy":
-        own += [
-            solvers.ours(f"scalcg {k}", method="scalcg", kernels=k) for k in ("fused", "portable")
-        ]
-        return [
-            *own,
-            solvers.SCIPY_CG,
-            solvers.LBFGSB,
-            solvers.CG_DESCENT,
-            solvers.CG_DESCENT_PLAIN,
-        ]
-    if backend == "torch" or (backend == "cupy" and torch_has_cuda()):
-        return [*own, solvers.TORCH_LBFGS]
-    return own
+def own(device: Device, pairs: int, label: str = "scalcg+ {}", **keywords: Any) -> list[Solver]:
+    """Ours, on each kind of kernels that the device has."""
+    kinds = ["portable"] if device.fused_obstacle else ["fused", "portable"]
+    keywords |= {"memory": pairs} if pairs else {}
+    return [solvers.ours(label.format(kind), kernels=kind, **keywords) for kind in kinds]
 
 
-def _timers(contenders: list[Solver], n: int, arguments: argparse.Namespace) -> dict[str, Clock]:
-    backend, warm_up = arguments.backend, _WARM_UP + 2 * arguments.pairs
-    iterations = range(warm_up, warm_up + arguments.iterations)
-    build = partial(timed_problem, "nondquar" if arguments.pairs else "torsion", n)
-    clock, problem = clock_for(backend), build(backend, arguments.dtype)
-    if arguments.pairs:
-        result = minimize(*problem, jac=True, gtol=0, maxiter=warm_up, memory=arguments.pairs)
-        if result.npairs != arguments.pairs:
-            raise RuntimeError(f"Only {result.npairs} pairs are in use at n = {n}: ask for fewer.")
-        del result
-    timers: dict[str, Clock] = {}
-    for solver in contenders:
-        arrays = problem
-        if backend == "cupy" and solver is solvers.TORCH_LBFGS:
-            arrays = build("torch", arguments.dtype, "cuda")
-        elif backend == "numpy" and solver.needs in ("scipy", "pycgdescent"):
-            arrays = problem if arguments.dtype == "float64" else build(backend, "float64")
-        timers[solver.name] = partial(own_seconds, solver, *arrays, iterations, clock)
-    if backend == "jax" and importlib.util.find_spec("optax"):
-        peer = optax_peer.OptaxLbfgs(*problem)
-        timers[optax_peer.NAME] = partial(_optax_own_seconds, peer, *problem, iterations)
-    if backend != "jax":
-        timers[_COPY] = partial(_copy_seconds, problem[1], get_backend(backend), clock)
-    return timers
+def _others(device: Device, pairs: int) -> list[Solver]:
+    if device.backend != "numpy":
+        return [solvers.OPTAX if device.backend == "jax" else solvers.TORCH_LBFGS]
+    if pairs:
+        return [*own(device, pairs, "scalcg+ {}, bounds", bounds=Bounds(-9, 9)), solvers.LBFGSB]
+    peers = solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG, solvers.LBFGSB
+    return [*own(device, 0, "scalcg {}", method="scalcg"), *peers]
+
+
+def write_table(device: Device, contenders: list[Solver], plan: Plan, write: Write) -> None:
+    names, firsts = [solver.name for solver in contenders], {}
+    with_bandwidth = names[:1] == [_FUSED] and not plan.pairs and device.backend != "jax"
+
+    def rows() -> Iterator[list[object]]:
+        for n, timings, copy in _by_size(device, contenders, plan, with_bandwidth):
+            first = timings[names[0]]
+            row: list[object] = [f"{n:.0e}", *(_cell(timings[name], first) for name in names)]
+            if isinstance(first, float):
+                firsts[n] = first
+            if with_bandwidth:
+                gigabytes = n * (8 if plan.dtype == "float64" else 4) / 1e9
+                rate = VECTORS_MOVED * gigabytes / firsts.get(n, math.nan)
+                row += [rate, rate * copy / (2 * gigabytes)]
+            yield row
+
+    title = f"Own ms per iteration (and as a multiple of the first), {plan.dtype}"
+    title += f", with {plan.pairs} pairs in scalcg+" * bool(plan.pairs)
+    extra = ["GB/s, fused", "share of a copy's"] * with_bandwidth
+    stream_table(write, title, ["n", *names, *extra], rows())
+    if not device.on_host and len(firsts) > 1:
+        (small, fixed), *_, (large, longest) = firsts.items()
+        if longest > 2 * fixed:
+            n = fixed * (large - small) / (longest - fixed)
+            write(f"\nGPU-bound above n = {n:.1e}, where the passes outlast the fixed cost.")
+        else:
+            write("\nNot GPU-bound at any of these sizes: the fixed cost dominates.")
+
+
+def _cell(seconds: float | str, first: float | str) -> str:
+    if isinstance(seconds, str):
+        return seconds
+    compared = isinstance(first, float) and seconds is not first
+    return number(1e3 * seconds) + (f" ({number(seconds / float(first))})" if compared else "")
+
+
+def _by_size(
+    device: Device, contenders: list[Solver], plan: Plan, with_copy: bool
+) -> Iterator[tuple[int, Timings, float]]:
+    """Each n, with the timings and the seconds of a vector copy."""
+    last: Timings = {}
+    for smaller, n in zip([0, *plan.sizes], plan.sizes, strict=False):
+        share = (plan.deadline - time.monotonic()) / (len(contenders) + 1)
+        timings: Timings = {}
+        for solver in contenders:
+            before = last.get(solver.name)
+            hopeless = isinstance(before, float) and before * n / smaller * plan.timed.stop > share
+            if not fits(solver, device, n, plan.dtype):
+                timings[solver.name] = TOO_LARGE
+            elif hopeless or before == OUT_OF_TIME or share < 0:
+                timings[solver.name] = OUT_OF_TIME
+        left = [solver for solver in contenders if solver.name not in timings]
+        found = guarded(partial(_take_turns, device, left, n, plan, with_copy)) if left else {}
+        last = timings | ({s.name: found for s in left} if isinstance(found, str) else found)
+        copy = last.pop("copy", None)
+        yield n, last, copy if isinstance(copy, float) else math.nan
+        if not left and plan.deadline < math.inf:
+            return
+
+
+def _take_turns(
+    device: Device, contenders: list[Solver], n: int, plan: Plan, with_copy: bool
+) -> Timings:
+    """Turns spread the machine's slow moments over all solvers."""
+    problem = device.problem("nondquar" if plan.pairs else "torsion", n, plan.dtype)
+    if plan.pairs and contenders[0].library is None:
+        _require_pairs(problem, plan)
+    timers = {solver.name: _timer(device, solver, problem, plan.timed) for solver in contenders}
+    if with_copy:
+        timers["copy"] = lambda deadline: _copy_seconds(problem[1], device)
+    runs: dict[str, list[float]] = {name: [] for name in timers}
+    notes: Timings = {}
+    enough = min(plan.deadline, time.monotonic() + plan.seconds_for_repeats)
+    for _ in range(plan.repeats):
+        for k, name in enumerate(waiting := [name for name in timers if name not in notes]):
+            device.empty_pools()
+            now = time.monotonic()
+            found = guarded(partial(timers[name], now + (plan.deadline - now) / (len(waiting) - k)))
+            if isinstance(found, str):
+                notes[name] = found
+            else:
+                runs[name].append(found)
+        if time.monotonic() > enough:
+            break
+    return notes | {name: statistics.median(found) for name, found in runs.items() if found}
+
+
+def _require_pairs(problem: tuple[Objective, Any], plan: Plan) -> None:
+    warm = minimize(*problem, jac=True, gtol=0, maxiter=plan.timed.start, memory=plan.pairs)
+    if warm.npairs != plan.pairs:
+        raise RuntimeError(f"only {warm.npairs} pairs are in use; ask for fewer")
+
+
+def _timer(
+    device: Device, solver: Solver, problem: tuple[Objective, Any], timed: range
+) -> Callable[[float], float | str]:
+    """It takes a deadline."""
+    if solver.name == optax_peer.NAME:
+        build = cache(partial(optax_peer.OptaxLbfgs, *problem))
+        return lambda deadline: _optax_own_seconds(build(), *problem, timed, deadline)
+    return lambda deadline: own_seconds(
+        solver, *device.lend(solver.library, *problem), timed, device.clock(), deadline
+    )
 
 
 def own_seconds(
-    solver: Solver, objective: Objective, x0: Any, iterations: range, clock: Clock
-) -> float:
-    """NaN if the solver ends before enough iterations are timed."""
-    meter = Meter(objective, clock=clock)
+    solver: Solver,
+    objective: Objective,
+    x0: Any,
+    timed: range,
+    clock: Clock,
+    deadline: float = math.inf,
+) -> float | str:
+    meter = Meter(objective, clock=clock, deadline=deadline)
     marks: list[float] = []
 
     def tick() -> None:
         marks.append(clock() - meter.seconds)
-        if len(marks) == iterations.stop:
+        if len(marks) == timed.stop:
             raise FinishedError
 
     solver.run(meter, x0, 0.0, tick)
-    if len(marks) < iterations.stop:
-        return math.nan
-    return (marks[-1] - marks[iterations.start - 1]) / len(iterations)
+    if len(marks) < timed.stop:
+        return OUT_OF_TIME if time.monotonic() > deadline else "ended early"
+    return (marks[-1] - marks[timed.start - 1]) / len(timed)
 
 
 def _optax_own_seconds(
-    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, iterations: range
-) -> float:
+    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, timed: range, deadline: float
+) -> float | str:
     """Its whole time, less that of as many calls of the objective on its own."""
-    marks = [
-        (time.perf_counter(), calls) for _, calls in islice(peer.iterations(), iterations.stop)
-    ]
-    (started, before), (ended, after) = marks[iterations.start - 1], marks[-1]
+    marks = [(time.perf_counter(), n) for _, n in islice(peer.iterations(deadline), timed.stop)]
+    if len(marks) < timed.stop:
+        return OUT_OF_TIME
+    (started, before), (ended, after) = marks[timed.start - 1], marks[-1]
     meter = Meter(objective)
     for _ in range(after - before):
         meter(x0)
-    return (ended - started - meter.seconds) / len(iterations)
+    return (ended - started - meter.seconds) / len(timed)
 
 
-def _copy_seconds(x: Any, xp: Any, clock: Clock, copies: int = 10) -> float:
-    target = xp.asarray(x, copy=True)
+def _copy_seconds(x: Any, device: Device, copies: int = 10) -> float:
+    target, clock = device.xp.asarray(x, copy=True), device.clock()
     started = clock()
     for _ in range(copies):
         target[...] = x
     return (clock() - started) / copies
-
-
-def _print_bandwidth(
-    header: list[str],
-    sizes: list[int],
-    seconds: dict[str, list[float]],
-    arguments: argparse.Namespace,
-) -> None:
-    if _COPY not in seconds:
-        return
-    gigabytes = [n * (8 if arguments.dtype == "float64" else 4) / 1e9 for n in sizes]
-    ours = [VECTORS_MOVED * gb / s for gb, s in zip(gigabytes, seconds[_FUSED], strict=True)]
-    copy = [2 * gb / s for gb, s in zip(gigabytes, seconds[_COPY], strict=True)]
-    share = [100 * a / b for a, b in zip(ours, copy, strict=True)]
-    rows: list[list[object]] = [[_FUSED, *ours], [_COPY, *copy], ["share of the copy, %", *share]]
-    print_table(f"GB/s, counting {VECTORS_MOVED} vectors an iteration", header, rows)
-    if arguments.backend == "cupy" and len(sizes) > 1:
-        fixed, longest = seconds[_FUSED][0], seconds[_FUSED][-1]
-        if longest > 2 * fixed:
-            n = fixed * (sizes[-1] - sizes[0]) / (longest - fixed)
-            print(f"\nGPU-bound above n = {n:.1e}, where the passes outlast the fixed cost.")
-        else:
-            print("\nNot GPU-bound at any of these sizes: the fixed cost dominates.")

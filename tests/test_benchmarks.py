@@ -6,14 +6,16 @@ import math
 import numpy as np
 import pytest
 
-from gpu_bench import plots, solvers
+from gpu_bench import evaluations, plots, solvers
 from gpu_bench.applications import APPLICATIONS
 from gpu_bench.bounded_applications import BOUNDED_APPLICATIONS
+from gpu_bench.devices import Device
 from gpu_bench.meter import Meter
 from gpu_bench.runs import attempt
 from gpu_bench.solve import torsion_minimum
 from gpu_bench.throughput import own_seconds
 from scalcg_xp import check_gradient, problems
+from tests.markdown import is_figure, tables
 from tests.objectives import Logged, run_python
 
 ON_NUMPY = [solvers.ours(), solvers.SCIPY_CG, solvers.LBFGSB, solvers.CG_DESCENT]
@@ -73,15 +75,33 @@ def test_a_profile_counts_failures_as_failures():
 
 
 @pytest.mark.parametrize(
-    ("backend", "peer"), [("numpy", "CG_DESCENT"), ("torch", "torch LBFGS"), ("jax", "optax")]
+    ("backend", "peer"),
+    [("numpy", "CG_DESCENT"), ("torch", "torch LBFGS"), ("jax", "optax L-BFGS")],
 )
 def test_throughput_and_solve(backend, peer, tmp_path):
-    for output in (
-        bench(f"throughput --backend {backend} --n 2500 --iterations 2 --repeats 1"),
-        bench(f"solve --backend {backend} --n 400 --plot", tmp_path / "solve.png"),
-    ):
-        row = next(line for line in output.splitlines() if line.startswith(f"| {peer}"))
-        assert math.isfinite(float(row.split("|")[2]))
+    where = f"--backend {backend} --device cpu"
+    ((row,),) = tables(bench(f"throughput {where} --n 2500 --iterations 2 --repeats 1"))
+    assert is_figure(row[peer])
+    (rows,) = tables(bench(f"solve {where} --n 400 --repeats 2 --plot", tmp_path / "solve.png"))
+    assert is_figure(next(row for row in rows if row[""] == peer)["seconds"])
+
+
+def test_the_headline_plot_takes_the_applications(tmp_path):
+    shares = evaluations.shares_on_real_data(bounded=False, quick=True)
+    assert 0 < min(shares.values()) < 1
+    plots.headline("Torsion", {"a": (1.0, 0.5)}, shares, tmp_path / "both.svg")
+    assert all(name in (tmp_path / "both.svg").read_text() for name in ["Torsion", *shares])
+
+
+@pytest.mark.parametrize("peer", [solvers.LBFGSB, solvers.TORCH_LBFGS], ids=lambda s: s.name)
+def test_a_peer_on_other_arrays_calls_the_very_same_objective(peer):
+    device = Device("numpy")
+    problem, x0 = device.problem("torsion", 100, "float32")
+    logged = Logged(problem)
+    objective, start = device.lend(peer.library, logged, x0)
+    peer.run(Meter(objective, budget=9), start, 0.0)
+    assert [x.dtype for x, _, _ in logged.calls] == [np.float32] * 9
+    assert logged.calls[-1][1] < logged.calls[0][1]
 
 
 def test_evaluations_memory_and_scaling():
@@ -89,7 +109,8 @@ def test_evaluations_memory_and_scaling():
     assert "no sliding" in bench("evaluations --quick --ablation")
     assert "1.000, 1.00 (2/2)" in bench("evaluations --quick --bounded")
     assert "Bounded-torsion" in bench("solve --bounded --n 400")
-    assert "10 pairs" in bench("throughput --pairs 10 --n 1e3 --iterations 2 --repeats 1")
+    ((row,),) = tables(bench("throughput --pairs 10 --n 1e3 --iterations 2 --repeats 1"))
+    assert all(map(is_figure, row.values()))
     assert "| portable | 1e+04" in bench("memory --n 1e4 --iterations 5")
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
 

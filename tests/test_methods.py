@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse.linalg
 
 from gpu_bench import solvers
-from gpu_bench.report import geometric_mean
 from gpu_bench.runs import attempt
+from gpu_bench.tables import geometric_mean
 from scalcg_xp import Status, minimize, problems
 from scalcg_xp._algorithm.methods import METHODS
 from tests.objectives import Logged

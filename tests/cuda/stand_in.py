@@ -34,6 +34,7 @@ class Gpu:
     events: list = field(default_factory=list)  # (kind, name or bytes)
     places: set = field(default_factory=set)  # (device, stream) of the raw launches
     calls: list = field(default_factory=list)  # (dotted name, args, kwargs) made by the product
+    capacity: int = 1 << 33  # in bytes
     live_bytes: int = 0
     peak_bytes: int = 0
 
@@ -104,6 +105,12 @@ class Event:
         gpu.events.append(("wait", 0))
 
 
+class MemoryPool:
+    @_recorded("cuda.MemoryPool.free_all_blocks")
+    def free_all_blocks(self):
+        """Nothing is pooled here."""
+
+
 class ndarray:
     __array_ufunc__ = None
     __hash__ = None
@@ -166,6 +173,8 @@ def _operation(name, function, owner=""):
         if writes or (fresh and not name.startswith("empty") and name != "__getitem__"):
             gpu.events.append(("launch", name))
         if fresh:
+            if gpu.live_bytes + result.nbytes > gpu.capacity:
+                raise MemoryError(f"Out of memory allocating {result.nbytes} bytes")
             if name.startswith("empty") and result.dtype.kind == "f":
                 result.fill(np.nan)
             memory = result if result.base is None else result.base
@@ -262,11 +271,16 @@ def _modules():
     cupy.cuda.device = types.SimpleNamespace(Device=Device)
     cupy.cuda.runtime = types.SimpleNamespace(
         is_hip=False,
+        driverGetVersion=_recorded("cuda.runtime.driverGetVersion")(lambda: 13000),
+        memGetInfo=_recorded("cuda.runtime.memGetInfo")(
+            lambda: (gpu.capacity - gpu.live_bytes, gpu.capacity)
+        ),
         getDeviceProperties=_recorded("cuda.runtime.getDeviceProperties")(
             lambda device: {"name": b"CPU emulator"}
         ),
     )
     cupy.ndarray, cupy.RawModule, cupy.__version__ = ndarray, RawModule, real_cupy.__version__
+    cupy.get_default_memory_pool = _recorded("get_default_memory_pool")(lambda: MemoryPool())
     cupy.from_dlpack = _recorded("from_dlpack")(lambda tensor: ndarray(np.from_dlpack(tensor)))
     return {
         "cupy": cupy,

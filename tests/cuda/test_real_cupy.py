@@ -12,10 +12,10 @@ import pytest
 import torch
 
 import scalcg_xp
+from gpu_bench.__main__ import main as bench
 from scalcg_xp import _arrays, minimize, problems
 from scalcg_xp._vectors import choice, fused_cuda
 from tests.cuda import stand_in
-from tests.cuda.test_solves import run_gpu_benchmark
 
 
 def resolve(dotted):
@@ -42,7 +42,7 @@ def test_every_call_fits_the_real_signature():
             problem(problem.x0)
         for kernels in ("fused", "portable"):
             minimize(problem, problem.x0, jac=True, kernels=kernels, x_scale=2.0)
-        run_gpu_benchmark()
+        assert bench(["throughput", "--backend=cupy", "--n=400", "--repeats=1"]) == 0
     calls = {call for call in gpu.calls if "__" not in call[0] or "RawKernel" in call[0]}
     assert {"RawModule", "RawKernel.__call__", "ndarray.get", "empty"} <= {c[0] for c in calls}
     for name, positional, keywords in calls:

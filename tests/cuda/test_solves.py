@@ -1,6 +1,5 @@
 """Whole solves through the real launch code, on the stand-in for CuPy."""
 
-import argparse
 import sys
 import types
 from contextlib import nullcontext
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 
-from gpu_bench import throughput
 from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._front import selftest
 from scalcg_xp._front.cli import main
@@ -267,19 +265,3 @@ def test_the_install_advice_covers_cards_that_cuda_13_dropped(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(RuntimeError, match=r"cuda13.*`cuda12` for .* older than Turing"):
         get_backend("cupy")
-
-
-def run_gpu_benchmark():
-    throughput.run(
-        argparse.Namespace(
-            backend="cupy", dtype="float64", n=[400, 6400], iterations=2, repeats=1, pairs=0
-        )
-    )
-
-
-def test_the_gpu_benchmark_runs(gpu, capsys):
-    run_gpu_benchmark()
-    output = capsys.readouterr().out
-    assert "share of the copy" in output
-    assert "GPU-bound" in output
-    assert of_kind("wait", gpu.events)
