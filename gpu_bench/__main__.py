@@ -9,6 +9,7 @@ from scalcg_xp._errors import install_hint
 _BENCHMARKS = {
     "throughput": "the solver's own time per iteration",
     "solve": "wall time to the same f on torsion",
+    "objectives": "one evaluation of each grid problem, against a copy of x",
     "evaluations": "calls of the objective, on real data and test problems",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS",
