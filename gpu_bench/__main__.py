@@ -7,6 +7,7 @@ import sys
 from scalcg_xp._errors import install_hint
 
 _BENCHMARKS = {
+    "report": "self-test, throughput and a solve on this machine's device, in one file",
     "throughput": "the solver's own time per iteration",
     "solve": "wall time to the same f on torsion",
     "objectives": "one evaluation of each grid problem, against a copy of x",

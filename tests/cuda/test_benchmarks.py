@@ -1,0 +1,41 @@
+"""The GPU benchmarks, on the stand-in for CuPy. Their timings there mean nothing."""
+
+import functools
+import sys
+
+from gpu_bench.__main__ import main
+from scalcg_xp._front import selftest
+from tests.markdown import is_figure, tables
+
+
+def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):
+    monkeypatch.setattr(selftest, "run_checks", functools.partial(selftest.run_checks, sizes=[257]))
+    gpu.capacity, path = 1_200_000, tmp_path / "report.md"
+    assert main(["report", "--device", "1", "--largest", "1e4", "--out", str(path)]) == 0
+    assert "cupy on CPU emulator" in path.read_text()
+    checks, plain, with_pairs, solves = tables(path.read_text())
+    assert {row["verdict"] for row in checks} == {"ok"}
+    for small, large in (plain, with_pairs):
+        assert all(map(is_figure, small.values()))
+        assert large["scalcg+ fused"] == "too large"
+        assert is_figure(large["SciPy L-BFGS-B (on the CPU)"])
+    assert all(is_figure(row["seconds"]) for row in solves)
+    assert gpu.places == {(1, "default")}
+
+
+def test_the_report_says_so_if_the_kernels_cannot_be_built(gpu, tmp_path, capsys):
+    gpu.build_failure, path = OSError("no NVRTC"), tmp_path / "report.md"
+    assert main(["report", "--largest", "1e3", "--out", str(path)]) == 2
+    assert "The self-test failed" in capsys.readouterr().err
+    assert "no NVRTC" in path.read_text()
+    assert is_figure(tables(path.read_text())[1][0]["scalcg+ portable"])
+
+
+def test_throughput_needs_no_numba_and_waits_for_the_device(gpu, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    flags = ["--backend", "cupy", "--n", "400", "6400", "--iterations", "2", "--repeats", "1"]
+    assert main(["throughput", *flags]) == 0
+    output = capsys.readouterr().out
+    assert all(is_figure(row["GB/s, fused"]) for row in tables(output)[0])
+    assert "GPU-bound" in output
+    assert ("wait", 0) in gpu.events
