@@ -5,7 +5,7 @@ from scipy.fft import dstn
 
 from scalcg_xp import minimize, problems
 from scalcg_xp._arrays import to_host
-from tests.objectives import WEIGHTS, cosh_sum, quadratic
+from tests.objectives import WEIGHTS, cosh_sum, quadratic, scaled
 
 
 def poisson_solver(side):
@@ -118,3 +118,11 @@ def test_resuming_is_exact(tmp_path):
     minimize(problem, problem.x0, maxiter=8, checkpoint=tmp_path / "run.npz", **common)
     resumed = minimize(problem, problem.x0, checkpoint=tmp_path / "run.npz", **common)
     assert_array_equal(resumed.x, minimize(problem, problem.x0, **common).x)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e10, 1e12, 1e13])
+def test_its_scale_does_not_make_a_small_f_pass_for_a_solved_start(factor):
+    objective = scaled(lambda x: cosh_sum(x - 0.1), 1e-8)
+    result = minimize(objective, np.zeros(5), jac=True, precond=lambda v: factor * v / WEIGHTS**2)
+    assert result.success
+    assert_allclose(result.x, 0.1, atol=1e-3)

@@ -40,7 +40,10 @@ def is_solved_start(walker: Walker) -> bool:
     slope, sensitivity = it.theta * walker.reading.gg, walker.reading.sensitivity
     if not slope > 0:
         return False
-    point = walker.evaluate(look * max(1.0, sensitivity / slope))
+    # The step that moves the steepest variable by about 1, whatever a preconditioner's scale.
+    r = walker.reading
+    unit = r.squares / r.scaled_gmax / slope if walker.method.preconditioned else 1.0
+    point = walker.evaluate(look * max(unit, sensitivity / slope))
     if not (point.finite and point.slope > 3 * slope):
         return False
     gain = slope * point.step * slope / (point.slope + slope)
