@@ -15,7 +15,7 @@ from pathlib import Path
 from gpu_bench import solvers, throughput
 from gpu_bench.devices import Device, add_device_flags, free_host_bytes
 from gpu_bench.lineup import fits, guarded, ready
-from gpu_bench.solve import Race
+from gpu_bench.race import Race
 from gpu_bench.solvers import Solver
 from gpu_bench.tables import Write, machine, size, stream_table, write_line
 from scalcg_xp._backend import gpu_obstacle

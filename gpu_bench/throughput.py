@@ -9,15 +9,15 @@ import argparse
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from itertools import islice
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
-from gpu_bench import optax_peer, solvers
-from gpu_bench.devices import Clock, Device, add_device_flags
+from gpu_bench import solvers
+from gpu_bench.devices import Device, add_device_flags
 from gpu_bench.lineup import OUT_OF_TIME, TOO_LARGE, fits, guarded, ready
-from gpu_bench.meter import FinishedError, Meter, Objective
+from gpu_bench.meter import Objective
+from gpu_bench.own_time import copy_seconds, timer
 from gpu_bench.solvers import Solver
 from gpu_bench.tables import Write, machine, number, size, stream_table, write_line
 from scalcg_xp import Bounds, minimize
@@ -150,9 +150,9 @@ def _take_turns(
     problem = device.problem("nondquar" if plan.pairs else "torsion", n, plan.dtype)
     if plan.pairs and contenders[0].library is None:
         _require_pairs(problem, plan)
-    timers = {solver.name: _timer(device, solver, problem, plan.timed) for solver in contenders}
+    timers = {solver.name: timer(device, solver, problem, plan.timed) for solver in contenders}
     if with_copy:
-        timers["copy"] = lambda deadline: _copy_seconds(problem[1], device)
+        timers["copy"] = lambda deadline: copy_seconds(problem[1], device)
     runs: dict[str, list[float]] = {name: [] for name in timers}
     notes: Timings = {}
     enough = min(plan.deadline, time.monotonic() + plan.seconds_for_repeats)
@@ -174,59 +174,3 @@ def _require_pairs(problem: tuple[Objective, Any], plan: Plan) -> None:
     warm = minimize(*problem, jac=True, gtol=0, maxiter=plan.timed.start, memory=plan.pairs)
     if warm.npairs != plan.pairs:
         raise RuntimeError(f"only {warm.npairs} pairs are in use; ask for fewer")
-
-
-def _timer(
-    device: Device, solver: Solver, problem: tuple[Objective, Any], timed: range
-) -> Callable[[float], float | str]:
-    """It takes a deadline."""
-    if solver.name == optax_peer.NAME:
-        build = cache(partial(optax_peer.OptaxLbfgs, *problem))
-        return lambda deadline: _optax_own_seconds(build(), *problem, timed, deadline)
-    return lambda deadline: own_seconds(
-        solver, *device.lend(solver.library, *problem), timed, device.clock(), deadline
-    )
-
-
-def own_seconds(
-    solver: Solver,
-    objective: Objective,
-    x0: Any,
-    timed: range,
-    clock: Clock,
-    deadline: float = math.inf,
-) -> float | str:
-    meter = Meter(objective, clock=clock, deadline=deadline)
-    marks: list[float] = []
-
-    def tick() -> None:
-        marks.append(clock() - meter.seconds)
-        if len(marks) == timed.stop:
-            raise FinishedError
-
-    solver.run(meter, x0, 0.0, tick)
-    if len(marks) < timed.stop:
-        return OUT_OF_TIME if time.monotonic() > deadline else "ended early"
-    return (marks[-1] - marks[timed.start - 1]) / len(timed)
-
-
-def _optax_own_seconds(
-    peer: optax_peer.OptaxLbfgs, objective: Objective, x0: Any, timed: range, deadline: float
-) -> float | str:
-    """Its whole time, less that of as many calls of the objective on its own."""
-    marks = [(time.perf_counter(), n) for _, n in islice(peer.iterations(deadline), timed.stop)]
-    if len(marks) < timed.stop:
-        return OUT_OF_TIME
-    (started, before), (ended, after) = marks[timed.start - 1], marks[-1]
-    meter = Meter(objective)
-    for _ in range(after - before):
-        meter(x0)
-    return (ended - started - meter.seconds) / len(timed)
-
-
-def _copy_seconds(x: Any, device: Device, copies: int = 10) -> float:
-    target, clock = device.xp.asarray(x, copy=True), device.clock()
-    started = clock()
-    for _ in range(copies):
-        target[...] = x
-    return (clock() - started) / copies

@@ -11,9 +11,9 @@ from gpu_bench.applications import APPLICATIONS
 from gpu_bench.bounded_applications import BOUNDED_APPLICATIONS
 from gpu_bench.devices import Device
 from gpu_bench.meter import Meter
+from gpu_bench.own_time import own_seconds
+from gpu_bench.race import torsion_minimum
 from gpu_bench.runs import attempt
-from gpu_bench.solve import torsion_minimum
-from gpu_bench.throughput import own_seconds
 from scalcg_xp import check_gradient, problems
 from tests.markdown import is_figure, tables
 from tests.objectives import Logged, run_python

@@ -1,0 +1,65 @@
+"""torch's CUDA tensors under the fused kernels, on the stand-in for CuPy."""
+
+import sys
+import types
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+
+from scalcg_xp import get_backend
+from scalcg_xp._vectors import Allowance, LocalLayer, Move, Probe, choice, sharing
+
+
+@pytest.fixture
+def bridge(gpu, monkeypatch):
+    """For tensors that are said to be on cuda:1. `torchs_devices` are those made current."""
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"torch's on {device.index}")
+    monkeypatch.setattr(torch, "from_dlpack", lambda array: torch.from_numpy(array._data))
+    gpu.torchs_devices = []
+    monkeypatch.setattr(
+        torch.cuda, "device", lambda device: nullcontext(gpu.torchs_devices.append(device.index))
+    )
+    return sharing.torch_to_cupy(types.SimpleNamespace(device=torch.device("cuda", 1)))
+
+
+def test_a_tensor_is_exported_from_its_own_device_with_its_sign(gpu, bridge):
+    lazily_negated = torch.tensor([1 + 2j]).conj().imag
+    assert lazily_negated.is_neg()
+    assert bridge.inward(lazily_negated).get() == -2
+    assert gpu.torchs_devices == [1]
+
+
+def test_memory_for_torch_tensors_comes_from_torchs_pool(gpu, bridge, monkeypatch):
+    owner = torch.empty(64, dtype=torch.uint8)
+    monkeypatch.setattr(torch, "empty", lambda size, dtype, device: owner[:size])
+    with bridge.scope():
+        assert gpu.allocator(64).ptr == owner.data_ptr()
+    assert gpu.allocator is None
+
+
+def test_a_broken_cupy_is_no_silent_fallback(monkeypatch, tmp_path):
+    (tmp_path / "cupy.py").write_text("raise ImportError('libcuda is too old')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(choice, "_failures_reported", set())
+    monkeypatch.setattr(choice, "_portable", lambda *arguments: (None, None))
+    on_cuda = types.SimpleNamespace(device=torch.device("cuda", 0))
+    with pytest.warns(RuntimeWarning, match="fails to import.*too old"):
+        assert choice.choose_kernels("auto", get_backend("torch"), on_cuda, "float32").reason
+
+
+def test_torch_tensors_are_served_on_torchs_stream(gpu, bridge):
+    x0 = torch.arange(40.0, dtype=torch.float64)
+    with bridge.scope():
+        kernels = choice.choose_kernels(
+            "fused", get_backend("cupy"), bridge.inward(x0), "float64"
+        ).kernels
+        layer = LocalLayer(
+            lambda x: (x @ x, 2 * x), kernels, bridge, {"x": x0}, Allowance(0, "float64")
+        )
+        assert layer.evaluate(Probe(0.0)).f == x0 @ x0
+        layer.advance(Move(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
+        assert layer.evaluate(Probe(0.5)).f == 0
+    assert gpu.places == {(1, "torch's on 1")}
