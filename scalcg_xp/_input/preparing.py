@@ -8,6 +8,7 @@ import numpy as np
 
 from scalcg_xp._arrays import (
     Array,
+    Namespace,
     dtype_name,
     floating_dtype,
     is_array,
@@ -86,14 +87,7 @@ def _prepare_tree(
     like = next(iter(arrays.values()), np.zeros(1))
     if xp is None:
         xp, device = compat.array_namespace(like), _device(like) if device is None else device
-    # The leaves share one vector, and so the widest precision among them.
-    names = {
-        dtype_name(leaf.dtype if dtype is None else dtype) for leaf in [like, *arrays.values()]
-    }
-    real = "float64" if names & {"float64", "complex128"} else "float32"
-    if dtype is not None or names - {"float32", "float64", *_COMPLEX.values()}:
-        floating_dtype(choose_backend(xp)[0], device, dtype or min(names))  # refuses what it must
-    real = dtype_name(floating_dtype(choose_backend(xp)[0], device, None, real))
+    real = _shared_precision([like, *arrays.values()], choose_backend(xp)[0], device, dtype)
     prepared = {
         path: _prepare_array(
             np.asarray(leaf) if isinstance(leaf, (float, np.generic)) else leaf,
@@ -116,6 +110,16 @@ def _prepare_tree(
     template = tree._replace(leaves=dict.fromkeys(tree.leaves))
     whole = first.xp, first.device, flat.dtype, tuple(flat.shape), False, first.is_on_host
     return TreeVariables(*whole, first.why_this_library, leaves, template), flat
+
+
+def _shared_precision(leaves: list[Array], xp: Namespace, device: Any, asked: Any) -> str:
+    """The leaves share one vector, and so the widest precision among them, if none is asked for."""
+    if asked is None:
+        names = {dtype_name(leaf.dtype) for leaf in leaves}
+        kept = [floating_dtype(xp, device, None, name) for name in sorted(names)]
+    else:
+        kept = [floating_dtype(xp, device, asked)]
+    return "float64" if {"float64", "complex128"} & set(map(dtype_name, kept)) else "float32"
 
 
 def _check_leaves(arrays: dict[str, Any]) -> None:
