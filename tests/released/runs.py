@@ -2,7 +2,7 @@
 
     python -m tests.released.runs FOLDER && mpiexec -n 2 python -m tests.released.runs FOLDER
 
-Files that are already pinned are never written again.
+`features.py` has more. Files that are already pinned are never written again.
 """
 
 import json
