@@ -5,6 +5,8 @@ changed by its own size. A gain of r times that is a move of about r in relative
 whatever units each variable has.
 """
 
+from scalcg_xp._algorithm.doubts import keeps_its_slope
+from scalcg_xp._algorithm.line import Point, parabola_misfit
 from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.walker import Walker
 from scalcg_xp._vectors import Reading
@@ -14,6 +16,7 @@ NEARBY = 1 / 8  # of the first trial: where noise is tested for
 _ROUGHNESS = 0.03  # noise of about a seventh of the gradient
 
 _ULPS = 16
+_BEYOND_ROUNDING = 20  # times the gradient's own slope, which may be all rounding error
 _STEEPER, _FARTHER, _RUNG, _MOST_RUNGS = 10, 4, 30, 8
 
 # By precision: how far to look from x0, and the gains that are too small to go for, as shares of
@@ -76,4 +79,15 @@ def is_at_the_limit(walker: Walker) -> bool:
     far = walker.evaluate(_FARTHER * step)
     if not (far.finite and far.slope >= _FARTHER / 2 * near.slope):
         return False
+    if _gradient_lacks_a_slope(walker, Point(0.0, it.f, -slope), near, far):
+        return False
     return slope / 2 * (far.step - near.step) * slope / (far.slope - near.slope) <= lost
+
+
+def _gradient_lacks_a_slope(walker: Walker, origin: Point, near: Point, far: Point) -> bool:
+    """Noise could pass one comparison by chance, so a second follows."""
+    return (
+        parabola_misfit(origin, far) > -_BEYOND_ROUNDING * far.step * origin.slope
+        and keeps_its_slope(origin, near, far)
+        and keeps_its_slope(origin, far, walker.evaluate(_FARTHER**2 * far.step))
+    )
