@@ -51,5 +51,7 @@ def test_nothing_of_the_callers_is_donated():
 
 @pytest.mark.parametrize("axes", ["explicit", "current", "automatic"])
 def test_sharded_arrays_on_four_devices(axes, monkeypatch, tmp_path):
-    monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=4")
+    # Compiling takes nearly all the time, and the machine code's speed does not matter here.
+    flags = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+    monkeypatch.setenv("XLA_FLAGS", flags)
     assert run_python("-m", "tests.jax_devices", axes, tmp_path).returncode == 0

@@ -45,6 +45,7 @@ def test_it_needs_only_the_required_packages(tmp_path):
 def run_with_peer(monkeypatch, tmp_path):
     """Runs the timings, with L-BFGS-B's place taken by one that raises `error` at n > 16."""
     monkeypatch.setattr(report, "_self_test", lambda device, write: True)
+    monkeypatch.setattr(report, "_REPEATS", 1)
 
     def run(error, vectors=0):
         def solve(meter, x0, gtol, tick):

@@ -3,6 +3,7 @@
 import functools
 import sys
 
+from gpu_bench import report
 from gpu_bench.__main__ import main
 from scalcg_xp._front import selftest
 from tests.markdown import is_figure, tables
@@ -10,6 +11,7 @@ from tests.markdown import is_figure, tables
 
 def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):
     monkeypatch.setattr(selftest, "run_checks", functools.partial(selftest.run_checks, sizes=[257]))
+    monkeypatch.setattr(report, "_REPEATS", 1)
     gpu.capacity, path = 1_200_000, tmp_path / "report.md"
     assert main(["report", "--device", "1", "--largest", "1e4", "--out", str(path)]) == 0
     assert "cupy on CPU emulator" in path.read_text()
