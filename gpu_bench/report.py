@@ -107,7 +107,7 @@ def _largest_race(device: Device, largest: int, end: float) -> Race:
     """
     ours, side = solvers.ours(), 16
     gap = 1e-6 if device.widest_dtype == "float64" else 1e-3
-    allowed = (end - time.monotonic()) / (40 if device.on_host else 8)
+    allowed = (end - time.monotonic()) / (20 if device.on_host else 8)
     while True:
         race, side = Race(device, side, gap), 2 * side
         timing = guarded(partial(race.timing, ours, end))
