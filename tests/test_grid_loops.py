@@ -1,5 +1,6 @@
 """The grid problems on large NumPy arrays."""
 
+import math
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,6 +41,17 @@ def test_a_loop_allocates_only_the_gradient(name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 < peak / problem.x0.nbytes < 1.1
+
+
+def test_f_is_as_accurate_as_a_pairwise_sum():
+    """Peers that fit their steps to f alone take twice as long if it is a few roundings off."""
+    problem, random = problems.get("torsion", 500**2), np.random.default_rng(0)
+    errors = []
+    for _ in range(10):
+        x = problem.x0 * random.uniform(1, 1.001, problem.n)
+        f, g = problem(x)
+        errors.append(f - math.fsum(x * (g - 5 / 501**2)) / 2)
+    assert np.abs(errors).max() <= 3 * np.spacing(abs(f))
 
 
 def test_f_does_not_depend_on_the_threads_or_the_callers(monkeypatch):

@@ -81,18 +81,15 @@ class Fused:
             return None
 
 
-def _on_cpu(loop: Callable[..., float], stencil: Stencil, coefficients: Array) -> Function:
+def _on_cpu(loop: Callable[..., None], stencil: Stencil, coefficients: Array) -> Function:
     def function(x: Array) -> tuple[Array, Array]:
         # A crew for each call leaves no thread behind, and is safe for several callers.
         crew = Crew(stencil.ny, -(-_POINTS_PER_BAND // stencil.nx))
         rows = np.require(x, requirements=["C", "A"]).reshape(stencil.ny, stencil.nx)
-        g, shares = np.empty(x.size, x.dtype), np.empty(len(crew.chunks))
-
-        def band(number: int, top: int, bottom: int) -> None:
-            shares[number] = loop(top, bottom, rows, g.reshape(rows.shape), coefficients)
-
+        # One running sum over the rows would cost f a digit, which searches by f alone need.
+        shares, g = np.zeros(stencil.ny), np.empty(x.size, x.dtype)
         try:
-            crew.run(band)
+            crew.run(loop, rows, coefficients, shares, g.reshape(rows.shape))
         finally:
             crew.dismiss()
         return x.dtype.type(shares.sum() + stencil.offset), g

@@ -1,6 +1,6 @@
 """The grid problems as Numba loops, like grids.cu. Importing this module imports Numba.
 
-Each fills the rows of g from `top` to `bottom`, and returns their share of f.
+Each takes the rows from `top` to `bottom`. It fills them in g, and adds each row's share to f.
 """
 
 import math
@@ -52,24 +52,25 @@ def _energy(u: Array, g: Array, load: Array) -> float:
 
 
 @compiled
-def diffusion(top: int, bottom: int, x: Array, g: Array, coefficients: Array) -> float:
+def diffusion(
+    band: int, top: int, bottom: int, x: Array, coefficients: Array, f: Array, g: Array
+) -> None:
     """For two columns or more."""
     ny, nx = x.shape
     border, burnt = np.zeros(nx, x.dtype), np.empty(nx, x.dtype)
-    heat, uniform, f = coefficients[4, 0], True, 0.0
+    heat, uniform = coefficients[4, 0], True
     for k in range(4):
         for i in range(nx):
             uniform &= coefficients[k, i] == coefficients[k, 0]
     for j in range(top, bottom):
         above, below = x[j - 1] if j else border, x[j + 1] if j + 1 < ny else border
         _diffuse(g[j], above, x[j], below, coefficients, uniform)
-        f += _energy(x[j], g[j], coefficients[3])
+        f[j] += _energy(x[j], g[j], coefficients[3])
         if heat:
             for i in range(nx):
                 burnt[i] = heat * math.exp(x[j, i])
                 g[j, i] -= burnt[i]
-            f -= _total(burnt)
-    return f
+            f[j] -= _total(burnt)
 
 
 @inner
@@ -102,11 +103,13 @@ def _triangles(
 
 
 @compiled
-def design(top: int, bottom: int, x: Array, g: Array, coefficients: Array) -> float:
+def design(
+    band: int, top: int, bottom: int, x: Array, coefficients: Array, f: Array, g: Array
+) -> None:
     """Takes the cells below each row. A cell is a lower and an upper triangle."""
     nx, c, area = x.shape[1], coefficients, coefficients[4, 0]
     across, down = area * c[0, 0] * c[0, 0], area * c[1, 0] * c[1, 0]
-    rows, cells, f = np.zeros((3, nx + 2), x.dtype), np.zeros((5, nx + 1), x.dtype), 0.0
+    rows, cells = np.zeros((3, nx + 2), x.dtype), np.zeros((5, nx + 1), x.dtype)
     above, here, below = rows[0], rows[1], rows[2]
     lower, upper, lower_above, upper_above, terms = cells[0], cells[1], cells[2], cells[3], cells[4]
     _fetch(here, x, top - 1)
@@ -115,7 +118,7 @@ def design(top: int, bottom: int, x: Array, g: Array, coefficients: Array) -> fl
         psi = _triangles(lower, terms, here, here, below, c)
         psi += _triangles(upper, terms, below, here[1:], below[1:], c)
         if j >= top or top == 0:  # else the band above has counted them
-            f += psi / 2 + _total(here)
+            f[max(j, 0)] += area * (psi / 2 + _total(here))
         if j >= top:
             row = g[j]
             for i in range(nx):
@@ -127,4 +130,3 @@ def design(top: int, bottom: int, x: Array, g: Array, coefficients: Array) -> fl
                 row[i] = across * (west - east) + down * (north - south) + area
         above, here, below = here, below, above
         lower, upper, lower_above, upper_above = lower_above, upper_above, lower, upper
-    return float(area * f)
