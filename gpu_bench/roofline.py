@@ -1,4 +1,4 @@
-"""Whether memory or arithmetic bounds the CUDA kernels in float32. A model: it runs nothing.
+"""Whether memory or arithmetic bounds the CUDA kernels. A model: it runs nothing.
 
 Each case is the shipped source with its run-time switches fixed and its loop not unrolled, so
 that the machine code has one loop, of one element. Its counts are set against published rates.
@@ -49,15 +49,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     for card in CARDS:
         print_table(
-            f"{card.name} ({card.architecture}), for one float32 element",
+            f"{card.name} ({card.architecture}), for one element, in float32 unless stated",
             ["", "bytes", "instructions", "in float64", "issue / memory", "float64 / memory"],
-            ([c.name, c.bytes_moved, *c.work, *c.loads(card)] for c in cases(card)),
+            (
+                [c.name, c.bytes_moved, *c.work, *c.loads(card)]
+                for c in (*cases(card), *wide_cases(card))
+            ),
         )
 
 
 def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
     def count(kernel: str, flags: str, **fixed: int) -> Count:
-        return _count(card, kernel, flags, sums_in_float32, **fixed)
+        return _count(card, kernel, flags, "float", sums_in_float32, **fixed)
 
     for pairs, bounded in ((0, False), (0, True), (10, False), (40, True)):
         flags = " | ".join(["0"] + ["BOUNDED"] * bounded + ["DIAGONAL"] * bool(pairs))
@@ -78,8 +81,15 @@ def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
         yield Case(name, 8, per_element(card.architecture, source, f"{name}<float>", _TERMS))
 
 
+def wide_cases(card: Card) -> Iterator[Case]:
+    yield Case("measure, 0 pairs, float64", 24, _count(card, "measure", "0", "double", part=0))
+    yield Case("advance, 0 pairs, float64", 64, _count(card, "advance", "0", "double"))
+
+
 @cache
-def _count(card: Card, kernel: str, flags: str, sums_in_float32: bool, **fixed: int) -> Count:
+def _count(
+    card: Card, kernel: str, flags: str, c_type: str, sums_in_float32: bool = True, **fixed: int
+) -> Count:
     source = fused_cuda.source().replace("#pragma unroll 2\n", "")
     source = re.sub(r"(?= +for \(long long i)", "#pragma unroll 1\n", source)
     source = source.replace("#pragma unroll 4", "#pragma unroll")
@@ -89,4 +99,4 @@ def _count(card: Card, kernel: str, flags: str, sums_in_float32: bool, **fixed: 
     settings = f"flags = {flags}, pairs = {fixed.get('pairs', 0)};" if flags else ""
     source = re.sub(rf"(?m)^{kernel}\([^{{]*{{", rf"\g<0> {settings}", source)
     terms = {"advance": 1, "measure": _TERMS, "gram": 3 * _TERMS}[kernel]
-    return per_element(card.architecture, source, f"{kernel}<float,float>", terms)
+    return per_element(card.architecture, source, f"{kernel}<{c_type},float>", terms)
