@@ -54,8 +54,8 @@ def _shares(axes: Any, shares: Mapping[str, float]) -> None:
     axes.axvline(1, color="0.4", linestyle="--", linewidth=1)
     axes.bar_label(bars, fmt="%.2f", padding=4, bbox={"color": "white", "pad": 0})
     axes.set(
-        title="Applications on real data",
-        xlabel="scalcg+'s evaluations over L-BFGS-B's (shorter is better)",
+        title="scalcg+ on real data",
+        xlabel="evaluations, as a share of L-BFGS-B's",
         xlim=(0, 1.15 * max(1, *shares.values())),
     )
 
