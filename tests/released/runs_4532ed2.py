@@ -1,8 +1,9 @@
-"""The runs whose files are pinned. To pin a release, run this on its commit:
+"""The runs that release 4532ed2 stored in the folder of that name. On that commit, they came from
 
-    python -m tests.released.runs FOLDER && mpiexec -n 2 python -m tests.released.runs FOLDER
+    python -m tests.released.runs_4532ed2 FOLDER
+    mpiexec -n 2 python -m tests.released.runs_4532ed2 FOLDER
 
-`features.py` has more. Files that are already pinned are never written again.
+Files that are already pinned are never written again.
 """
 
 import json

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scalcg_xp
 from scalcg_xp import State, Status, minimize, plot_history, problems
-from tests.released.runs import CENTRE, CUT, RUNS, N, bowl, points_after
+from tests.released.runs_4532ed2 import CENTRE, CUT, RUNS, N, bowl, points_after
 from tests.test_mpi import launch
 
 FOLDER = Path(__file__).parent / "4532ed2"
@@ -74,7 +74,7 @@ def test_no_conjugacy_is_lost():
 
 def test_the_checkpoints_of_two_ranks():
     script = (
-        "from tests.released.runs import *\n"
+        "from tests.released.runs_4532ed2 import *\n"
         f"r = on_two_ranks(state={str(FOLDER / 'ranks.npz')!r}, history=True)\n"
         "assert r.success and r.history['nit'][0] == CUT + 1, r\n"
         "assert abs(r.x - CENTRE[SLICES[r.x.size > 7]]).max() < 1e-6"
