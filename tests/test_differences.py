@@ -92,9 +92,10 @@ def test_a_decay_time_in_seconds(options, step):
         with np.errstate(all="ignore"):
             return np.sum((np.exp(-t / p[0]) - np.exp(-t / 1e-9)) ** 2)
 
-    result = minimize(misfit, [2e-9], options=options)
-    assert result.success, result
-    assert_allclose(result.x, 1e-9, rtol=1e-5)
+    for start in (2e-9, *np.linspace(1.5e-9, 2.5e-9, 40)):
+        result = minimize(misfit, [start], options=options)
+        assert result.success, result
+        assert_allclose(result.x, 1e-9, rtol=1e-5)
     assert step is None or points[1] - points[0] == pytest.approx(step, rel=1e-6, abs=0)
 
 

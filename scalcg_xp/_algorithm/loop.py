@@ -89,9 +89,12 @@ def _search(walker: Walker, line: Line, first: Point) -> Outcome:
     outcome = search(line, walker.evaluate, first, patience)
     point, audits = outcome.point, walker.stopping.automatic and outcome.failure is None
     if audits and doubts.may_be_a_wrong_gradient(walker, line, point):
-        if doubts.is_a_wrong_gradient(walker, line, point):
+        if not doubts.is_a_wrong_gradient(walker, line, point):
+            return Outcome(walker.evaluate(point.step))
+        if not walker.can_sharpen_gradient():
             raise HaltError(Status.BAD_GRADIENT)
-        return Outcome(walker.evaluate(point.step))
+        # Finite differences that f contradicts are too coarse, as after any failed search.
+        return Outcome(line.origin, Status.BAD_GRADIENT)
     return outcome
 
 

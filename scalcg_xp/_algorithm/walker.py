@@ -22,6 +22,8 @@ class Supervisor(Protocol):
     def interruption(self) -> Status | None:
         """A stop that the clock or the callback asks for."""
 
+    def can_sharpen_gradient(self) -> bool: ...
+
     def sharpen_gradient(self) -> bool:
         """Make later gradients more accurate. Returns whether that was possible."""
 
@@ -123,6 +125,9 @@ class Walker:
         it.f, it.gmax, it.gnorm, it.expected_change = r.f, r.gmax, math.sqrt(r.squares), None
         it.f0 = max(it.f0, r.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0
+
+    def can_sharpen_gradient(self) -> bool:
+        return self._supervisor.can_sharpen_gradient()
 
     def sharpen_gradient(self) -> bool:
         return self._supervisor.sharpen_gradient()

@@ -61,9 +61,12 @@ class Differences:
     def least_calls(self) -> int:
         return 1 + self._rule.typical.size * (1 if self.tuning else 2)
 
+    def can_sharpen(self) -> bool:
+        return self.tuning is not None and self.tuning.level < _RESIGNED
+
     def sharpen(self) -> bool:
         """After a failed search, go to the next level for good. Returns whether there was one."""
-        if self.tuning is None or self.tuning.level == _RESIGNED:
+        if self.tuning is None or not self.can_sharpen():
             return False
         self.tuning = self.tuning._replace(level=self.tuning.level + 1)
         return True

@@ -54,6 +54,9 @@ class Objective:
     def calls_per_evaluation(self) -> int:
         return self._differences.least_calls if self._differences else 1
 
+    def can_sharpen(self) -> bool:
+        return self._differences is not None and self._differences.can_sharpen()
+
     def sharpen(self) -> bool:
         return self._differences is not None and self._differences.sharpen()
 

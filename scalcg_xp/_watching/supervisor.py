@@ -60,6 +60,9 @@ class Supervisor:
             self._team.request_stop(Status.MAXTIME)
         return self._team.stop
 
+    def can_sharpen_gradient(self) -> bool:
+        return self._objective.can_sharpen()
+
     def sharpen_gradient(self) -> bool:
         return self._objective.sharpen()
 
