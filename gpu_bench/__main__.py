@@ -27,7 +27,7 @@ def main(argv: list[str]) -> int:
         for name, purpose in _BENCHMARKS.items():
             command = commands.add_parser(name, help=purpose)
             if argv[:1] == [name]:  # so that none needs another's packages
-                module = importlib.import_module(f"gpu_bench.{name}")
+                module = importlib.import_module(f"gpu_bench.commands.{name}")
                 module.configure(command)
                 command.description = module.__doc__
         arguments = parser.parse_args(argv)

@@ -1,5 +1,5 @@
 import sys
 
-from scalcg_xp._front.cli import main
+from scalcg_xp._frontends.cli import main
 
 sys.exit(main())

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
-NUMBA_PAYS_FROM = 100_000
-"""Below this length, importing Numba takes longer than a typical solve saves."""
+# The least n for the Numba kernels. Below it, importing Numba takes longer than a typical solve
+# saves.
+NUMBA_FROM = 100_000
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
@@ -102,17 +103,17 @@ def full_precision(
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """NumPy and CuPy raise a MemoryError; torch and JAX only say so."""
+    """NumPy and CuPy raise a MemoryError; for torch and JAX, only the message tells."""
     signs = ("out of memory", "can't allocate memory", "resource_exhausted")
     says_so = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
     return says_so or isinstance(error, MemoryError)
 
 
-def keep_heap_for_blocks(like: NDArray[Any]) -> None:
+def raise_trim_threshold(like: NDArray[Any]) -> None:
     """Keep glibc from returning each block's temporaries to the system, to be faulted in again.
 
-    It holds on to twice the largest allocation under 32 MiB that it has seen freed. Shorter
-    vectors see to that themselves.
+    glibc keeps up to twice the largest allocation under 32 MiB that it has seen freed, so this
+    frees one of 8 MiB. A solve with shorter vectors frees such allocations anyway.
     """
     if like.nbytes > 1 << 24:
         np.empty(1 << 23, np.uint8)

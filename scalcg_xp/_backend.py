@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._arrays import Namespace, library_name, moved
-from scalcg_xp._errors import install_hint, unknown_name
+from scalcg_xp._errors import first_line, install_hint, unknown_name
 
 _NAMESPACES = {
     "numpy": "array_api_compat.numpy",
@@ -67,8 +67,8 @@ def choose_device(xp: Namespace, name: str | None) -> Any:
         moved(np.zeros(1), xp, device, xp.float32)
     except Exception as error:  # each library has its own kinds
         raise ValueError(
-            f"{library} cannot use the device {name!r} ({_gist(error)}). Name another, such as "
-            "cpu or cuda:0, or another backend."
+            f"{library} cannot use the device {name!r} ({first_line(error)}). Name another, "
+            "such as cpu or cuda:0, or another backend."
         ) from error
     return device
 
@@ -90,25 +90,22 @@ def gpu_obstacle() -> str | None:
     try:
         import cupy
     except ImportError as error:
-        state = "is not installed" if error.name == "cupy" else f"fails to import ({_gist(error)})"
+        state = (
+            "is not installed" if error.name == "cupy" else f"fails to import ({first_line(error)})"
+        )
         other = "or `cuda12` for a CUDA 12 driver or a card older than Turing"
         return f"CuPy {state}; {install_hint('cuda13')}, {other}"
     try:
         # An import succeeds without a driver, and an allocation without a compiler.
         cupy.empty(1).fill(1.0)
     except MemoryError as error:
-        return f"the GPU is out of memory ({_gist(error)}); free some, or pick another device"
+        return f"the GPU is out of memory ({first_line(error)}); free some, or pick another one"
     except Exception as error:
         return (
-            f"CuPy finds no working device ({_gist(error)}); check that nvidia-smi runs, that "
+            f"CuPy finds no working device ({first_line(error)}); check that nvidia-smi runs, that "
             "the device has free memory and that the driver suits CuPy's CUDA version"
         )
     return None
-
-
-def _gist(error: Exception) -> str:
-    lines = (line for line in str(error).splitlines() if line.strip("= "))
-    return next(lines, type(error).__name__)
 
 
 def _import(name: str) -> Namespace:

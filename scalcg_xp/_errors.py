@@ -19,6 +19,11 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}."
 
 
+def first_line(error: Exception) -> str:
+    lines = (line.strip() for line in str(error).splitlines() if line.strip("= "))
+    return next(lines, type(error).__name__)
+
+
 def install_hint(extra: str) -> str:
     return f'install the `{extra}` extra (in the project\'s folder: pip install ".[{extra}]")'
 

@@ -2,10 +2,10 @@
 
 from contextlib import ExitStack
 
+from scalcg_xp._distributed import MpiGroup, ProcessGroup
 from scalcg_xp._input import Settings, complete, with_signature_of
-from scalcg_xp._ranks import Ranks, Team
+from scalcg_xp._reporting import Result
 from scalcg_xp._run import Run
-from scalcg_xp._watching import Result
 
 
 @with_signature_of(Settings)
@@ -51,9 +51,9 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         message, backend, history, state`.
         `fun` and `jac` are what the objective returned at `x`.
     """
-    team = Team() if settings.comm is None else Ranks(settings.comm)
+    group = ProcessGroup() if settings.comm is None else MpiGroup(settings.comm)
     with ExitStack() as cleanup:
-        with team.together():
+        with group.together():
             complete(settings, unknown_keywords)
-            run = Run(settings, team, cleanup)
+            run = Run(settings, group, cleanup)
         return run.execute()

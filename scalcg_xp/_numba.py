@@ -1,6 +1,10 @@
 """Compiling loops. Importing this module imports Numba."""
 
+import inspect
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -14,7 +18,16 @@ _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _INNER = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+@cache
+def _checksum(folder: Path) -> int:
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
+
+
 def compiled(loop: _Loop) -> _Loop:
+    """Compile a loop that Python calls, and keep the result on disk."""
+    # Numba's cache notices a change in the loop's own file only. With a checksum of the folder
+    # in the cache's name, it also notices one in a helper that the loop imports.
+    loop.__qualname__ += f"_{_checksum(Path(inspect.getfile(loop)).parent):08x}"
     done: _Loop
     try:
         done = numba.njit(cache=True, no_cfunc_wrapper=True, **_COMMON)(loop)

@@ -1,26 +1,26 @@
-"""One call of `minimize`: the parts put together and set going."""
+"""One call of `minimize`: building the parts, running the algorithm, and making the result."""
 
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
-from scalcg_xp._algorithm import Method, Precision, Stopping, descend
-from scalcg_xp._checkpoints import Keeper, State
-from scalcg_xp._input import Settings, box_for, choose_method, choose_stopping, prepare, sized
+from scalcg_xp._algorithm import Method, Precision, Tolerances, descend
+from scalcg_xp._checkpoints import Checkpointer, State
+from scalcg_xp._distributed import ProcessGroup, require_same_iteration, require_same_terms
+from scalcg_xp._input import Settings, box_for, choose_method, choose_tolerances, prepare, sized
 from scalcg_xp._objective import Objective, flat_preconditioner
-from scalcg_xp._ranks import Team, require_same_iteration, require_same_terms
-from scalcg_xp._vectors import Allowance, LocalLayer, choose_kernels, pair_precision
-from scalcg_xp._watching import Backend, Result, Supervisor, conclude
+from scalcg_xp._reporting import Backend, Monitor, Result, summarize
+from scalcg_xp._vectors import LocalLayer, PairBudget, choose_kernels, pair_precision
 
 
 class Run:
-    """Building one checks all input, and involves no other rank."""
+    """The constructor checks all input, and does not communicate with other ranks."""
 
-    def __init__(self, settings: Settings, team: Team, cleanup: ExitStack) -> None:
-        self._settings, self._team = settings, team
+    def __init__(self, settings: Settings, group: ProcessGroup, cleanup: ExitStack) -> None:
+        self._settings, self._group = settings, group
         method = self._method = choose_method(settings)
-        if team.size > 1 and not (settings.jac is True or callable(settings.jac)):
+        if group.size > 1 and not (settings.jac is True or callable(settings.jac)):
             raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
@@ -41,74 +41,72 @@ class Run:
             steps,
         )
         self._precond = flat_preconditioner(settings.precond, variables)
-        self._keeper = Keeper(settings, method, variables, flat, objective, team)
+        self._checkpointer = Checkpointer(settings, method, variables, flat, objective, group)
         narrow = pair_precision(variables.precision, variables.n)
         self._pair_precision = narrow if method.has_memory else variables.precision
         choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
         self._choice = choice
-        cleanup.enter_context(choice.bridge.scope())
+        cleanup.enter_context(choice.adapter.scope())
         cleanup.callback(choice.kernels.release)
-        self._supervisor = Supervisor(
+        self._monitor = Monitor(
             settings,
-            team,
+            group,
             objective,
             variables,
             lambda: self._layer.copy_of_x(),
-            self._keeper.writer(self._capture),
+            self._checkpointer.writer(self._capture),
         )
-        cleanup.callback(self._supervisor.close)
-        # The supervisor refers back to the run, which would keep the vectors until a collection.
+        cleanup.callback(self._monitor.close)
+        # The monitor refers back to the run, which would keep the vectors until a collection.
         cleanup.callback(vars(self).clear)
 
     def execute(self) -> Result:
-        team, supervisor, variables = self._team, self._supervisor, self._variables
-        method, stopping = self._agree()
-        with team.together():
+        group, monitor, variables = self._group, self._monitor, self._variables
+        method, tolerances = self._agree()
+        with group.together():
             self._layer = self._build_layer(method)
-            was_outside = self._layer.confine()
-        if self._keeper.resumed and any(team.gather(was_outside)):
-            self._keeper.resumed.displace()
+            was_outside = self._layer.clip_to_box()
+        if self._checkpointer.resumed and any(group.gather(was_outside)):
+            self._checkpointer.resumed.displace()
         limits = np.finfo(variables.precision)
         precision = Precision(variables.precision, float(limits.eps), float(limits.max))
-        layer, resumed = team.share(self._layer), self._keeper.resumed
-        with supervisor.watching(resumed):
-            ending = descend(method, stopping, precision, layer, supervisor, resumed)
-            with team.together():
-                x, jac = map(variables.unflatten, self._layer.solution(ending.at_trial))
-                fields = conclude(ending, stopping, variables, self._objective, team)
+        layer, resumed = group.share(self._layer), self._checkpointer.resumed
+        with monitor.running(resumed):
+            termination = descend(method, tolerances, precision, layer, monitor, resumed)
+            with group.together():
+                x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
+                fields = summarize(termination, tolerances, variables, self._objective, group)
                 fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
-                return supervisor.report(Result(x=x, jac=jac, history=None, **fields))
+                return monitor.report(Result(x=x, jac=jac, history=None, **fields))
 
-    def _agree(self) -> tuple[Method, Stopping]:
-        settings, team, variables = self._settings, self._team, self._variables
-        sizes, bounded = zip(*team.gather((variables.n, self._box is not None)), strict=True)
+    def _agree(self) -> tuple[Method, Tolerances]:
+        settings, group, variables = self._settings, self._group, self._variables
+        sizes, bounded = zip(*group.gather((variables.n, self._box is not None)), strict=True)
         total_n = sum(sizes)
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         method = sized(self._method, settings, variables.precision, total_n)
         method = replace(method, bounded=any(bounded))
-        stopping = choose_stopping(settings, method, variables, total_n)
+        tolerances = choose_tolerances(settings, method, variables, total_n)
         terms = {
             "the method or its options": method,
             "the dtype": variables.precision,
-            "the tolerances or limits": (stopping, settings.maxfev),
-            "whether they write a checkpoint": self._keeper.file is not None,
+            "the tolerances or limits": (tolerances, settings.maxfev),
+            "whether they write a checkpoint": self._checkpointer.file is not None,
         }
-        require_same_terms(team, terms)
-        require_same_iteration(team, self._keeper.resumed, self._objective.nfev)
-        return method, stopping
+        require_same_terms(group, terms)
+        require_same_iteration(group, self._checkpointer.resumed, self._objective.nfev)
+        return method, tolerances
 
     def _build_layer(self, method: Method) -> LocalLayer:
         precision, choice = self._pair_precision, self._choice
         # Ranks must keep the same pairs, so none may settle for fewer.
-        allowance = Allowance(method.pairs, precision, method.has_memory and self._team.size == 1)
-        start = self._keeper.hand_over(method, precision)
+        budget = PairBudget(method.pairs, precision, method.has_memory and self._group.size == 1)
+        start = self._checkpointer.initial_vectors(method, precision)
         # A preconditioner takes the place of every diagonal, the caller's included.
         geometry = None if self._precond else self._scale, self._precond, self._box
         self._scale = self._box = None  # the layer has copies
-        return LocalLayer(
-            self._objective, choice.kernels, choice.bridge, start, allowance, *geometry
-        )
+        return LocalLayer(self._objective, choice.kernels, choice.adapter, start, budget, *geometry)
 
     def _capture(self) -> State | None:
-        return self._keeper.capture(self._supervisor.it, self._layer)
+        return self._checkpointer.capture(self._monitor.it, self._layer)

@@ -6,10 +6,15 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+# The fewest elements in a chunk. Its work then outweighs the call from Python.
 _SMALLEST_CHUNK = 1 << 15
+# The most chunks of a pass, and so the most rows of partial sums. It keeps 64 threads busy.
 _MOST_CHUNKS = 128
-_WORTH_SHARING = 0.85  # of the time that one thread would have taken
-_LONGEST_REST = 256
+# Threads are kept in use while a pass takes at most this share of one thread's time. The margin
+# below 1 allows for the noise of the clocks.
+_WORTH_SHARING = 0.85
+# The most serial passes before threads are tried again.
+_MOST_SERIAL_PASSES = 256
 
 
 def thread_count() -> int:
@@ -22,12 +27,13 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-class Crew:
-    """The threads of one solve. Sharing none makes nested and forked solves safe.
+class ChunkRunner:
+    """Runs a loop over the chunks of a vector, on threads that belong to one solve.
 
-    The chunks depend on n alone, so sums do not depend on the number of threads. That leaves the
-    crew free to work alone where helpers do not pay: on short passes, or while the threads of
-    BLAS or torch still spin on the other cores.
+    No pool is shared, so nested and forked solves are safe. The chunks depend on n alone, so sums
+    do not depend on the number of threads. The runner may therefore time each threaded pass, and
+    use one thread for a while if more were no faster. That happens on short passes, and while the
+    threads of BLAS or torch still spin on the other cores.
     """
 
     def __init__(self, n: int, smallest_chunk: int = _SMALLEST_CHUNK) -> None:
@@ -35,13 +41,13 @@ class Crew:
         self.chunks = [(k, i, min(i + size, n)) for k, i in enumerate(range(0, n, size))]
         self._helpers = min(thread_count(), len(self.chunks) // 2) - 1
         self._pool: ThreadPoolExecutor | None = None
-        self._rest = 0  # passes to make alone when helpers next fail to pay
-        self._resting = 0
+        self._backoff = 0  # serial passes to make after the next slow threaded one
+        self._serial_left = 0
 
     def run(self, loop: Callable[..., None], *arguments: Any) -> None:
         """Call `loop` with each chunk's number, start and stop, and then the arguments."""
-        if self._helpers < 1 or self._resting > 0:
-            self._resting -= 1
+        if self._helpers < 1 or self._serial_left > 0:
+            self._serial_left -= 1
             for chunk in self.chunks:
                 loop(*chunk, *arguments)
             return
@@ -73,14 +79,17 @@ class Crew:
             self._judge((time.perf_counter() - started) / alone)
 
     def _judge(self, share_of_time: float) -> None:
-        """One slow pass is forgiven. After more, rest until their cost is a few percent."""
+        """One slow pass changes nothing. After more, stay serial until they cost only a few
+        percent.
+        """
         if share_of_time < _WORTH_SHARING:
-            self._rest //= 2
+            self._backoff //= 2
         else:
-            self._resting = self._rest
-            self._rest = min(max(3 * self._rest + 1, int(30 * (share_of_time - 1))), _LONGEST_REST)
+            self._serial_left = self._backoff
+            longer = max(3 * self._backoff + 1, int(30 * (share_of_time - 1)))
+            self._backoff = min(longer, _MOST_SERIAL_PASSES)
 
-    def dismiss(self) -> None:
+    def shut_down(self) -> None:
         if self._pool is not None:
             self._pool.shutdown()
             self._pool = None

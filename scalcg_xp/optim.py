@@ -7,12 +7,13 @@ import torch
 
 from scalcg_xp._bounds import Bounds
 from scalcg_xp._checkpoints import State
-from scalcg_xp._front.parameters import Parameters
+from scalcg_xp._frontends.parameters import Parameters
 from scalcg_xp._minimize import minimize
 
 __all__ = ["SCALCG"]
 
-_OVERRUN = 20  # calls past max_eval that a line search may take to finish
+# The calls beyond max_eval that a line search may take to finish. LBFGS's search allows 25.
+_OVERRUN = 20
 
 
 class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]

@@ -12,7 +12,9 @@ from hypothesis import HealthCheck, settings
 from scalcg_xp import minimize
 from tests.sites import SITES
 
-pytest.register_assert_rewrite("tests.grid_checks", "tests.kernel_checks", "tests.objectives")
+pytest.register_assert_rewrite(
+    "tests.problems.grid_checks", "tests.vectors.kernel_checks", "tests.objectives"
+)
 settings.register_profile(
     "seeded",
     derandomize=True,

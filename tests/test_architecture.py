@@ -9,8 +9,16 @@ ROOT = Path(scalcg_xp.__file__).parent
 BASICS = {"_arrays", "_backend", "_bounds", "_cuda", "_errors", "_numba", "_status", "_threads"}
 # Each may import those before it.
 ORDER = [
-    *("_vectors", "_algorithm", "_ranks", "_input", "_objective", "_checkpoints", "_watching"),
-    *("_run", "_minimize", "problems", "_front", "optim", "_moved", "__init__", "__main__"),
+    *(
+        "_vectors",
+        "_algorithm",
+        "_distributed",
+        "_input",
+        "_objective",
+        "_checkpoints",
+        "_reporting",
+    ),
+    *("_run", "_minimize", "problems", "_frontends", "optim", "_pickling", "__init__", "__main__"),
 ]
 
 
@@ -18,7 +26,6 @@ def imports_by_part():
     found = {}
     for path in ROOT.rglob("*.py"):
         part, tree = path.relative_to(ROOT).with_suffix("").parts[0], ast.parse(path.read_text())
-        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
         names = found.setdefault(part, set())
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
@@ -44,7 +51,7 @@ def test_imports_point_one_way_and_go_through_doors():
     for part, names in imports.items():
         below = BASICS.union(ORDER[: ORDER.index(part)] if part in ORDER else [])
         # The front ends stand alone, so each is its own door.
-        assert {"_front" if n.startswith("_front.") else n for n in names} <= below, part
+        assert {"_frontends" if n.startswith("_frontends.") else n for n in names} <= below, part
 
 
 def test_the_algorithm_and_the_problems_keep_to_themselves():

@@ -2,106 +2,116 @@
 
 import math
 
-from scalcg_xp._algorithm import doubts, endings, limits, recovery, sliding
-from scalcg_xp._algorithm.endings import Ending
-from scalcg_xp._algorithm.keeping import UPDATES_PER_RENEWAL
-from scalcg_xp._algorithm.line import Line, Point, Precision
-from scalcg_xp._algorithm.line_search import MOST_TRIALS, Outcome, search
+from scalcg_xp._algorithm import recovery
+from scalcg_xp._algorithm.direction.pairs import UPDATES_PER_RENEWAL
+from scalcg_xp._algorithm.direction.update import next_direction, step_to
+from scalcg_xp._algorithm.line_search import sliding
+from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
+from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
 from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.solver import Monitor, Solver, StopError
 from scalcg_xp._algorithm.state import Iterate
-from scalcg_xp._algorithm.stopping import Stopping
-from scalcg_xp._algorithm.turning import next_turn, step_to
-from scalcg_xp._algorithm.walker import HaltError, Supervisor, Walker
+from scalcg_xp._algorithm.termination import diagnostics, precision_limit, verdict
+from scalcg_xp._algorithm.termination.tolerances import Tolerances
+from scalcg_xp._algorithm.termination.verdict import Termination
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import VectorLayer
 
 
 def descend(
     method: Method,
-    stopping: Stopping,
+    tolerances: Tolerances,
     precision: Precision,
     vectors: VectorLayer,
-    supervisor: Supervisor,
+    monitor: Monitor,
     resumed: Iterate | None,
-) -> Ending:
-    """One run. A limit leaves the scalars and vectors as they were, so resuming is exact."""
-    walker = Walker(method, stopping, precision, vectors, supervisor, resumed)  # step 1
+) -> Termination:
+    """Make one run. A limit leaves the scalars and vectors as they were, so resuming is exact."""
+    solver = Solver(method, tolerances, precision, vectors, monitor, resumed)  # step 1
     try:
         if resumed is None:
-            walker.set_out()  # step 2
+            solver.start()  # step 2
         elif resumed.displaced:
-            recovery.take_bearings(walker)
-        elif stopping.verdict(resumed) not in (None, Status.MAXITER):
-            recovery.settle(walker)
-        if ending := endings.at_a_solved_start(walker):
-            return ending
-        while (status := stopping.verdict(walker.it)) is None:  # steps 3, 8 and 12
-            _iterate(walker)
-    except HaltError as halt:
-        status = halt.status
-    return endings.finish(walker, status)
+            recovery.resume_at_new_point(solver)
+        elif tolerances.verdict(resumed) not in (None, Status.MAXITER):
+            recovery.restart_at_x(solver)
+        if termination := verdict.at_solved_start(solver):
+            return termination
+        while (status := tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
+            _iterate(solver)
+    except StopError as stop:
+        status = stop.status
+    return verdict.finish(solver, status)
 
 
-def _iterate(walker: Walker) -> None:
-    it = walker.it
+def _iterate(solver: Solver) -> None:
+    """One line search and one update of the direction."""
+    it = solver.it
     if it.diagonal_age == UPDATES_PER_RENEWAL:
-        walker.renew_diagonal()
+        solver.renew_diagonal()
 
     # Steps 6 and 11: find the step length.
-    line, trial, rough = _first_trial(walker)
-    if not walker.has_moved and doubts.may_be_another_objective(walker, line, trial):
-        if recovery.start_anew_if_changed(walker):
+    line, trial, noisy = _first_trial(solver)
+    if not solver.has_moved and diagnostics.may_be_another_objective(solver, line, trial):
+        if recovery.restart_if_objective_changed(solver):
             return None
-        trial = walker.evaluate(trial.step)
-    end = sliding.destination(walker.method, it, line, trial, walker.reading)
-    if end and sliding.may_finish(it, trial, end, walker.reading, walker.stopping):
-        trial, end = walker.evaluate(end.step), None
+        trial = solver.evaluate(trial.step)
+    end = sliding.target(solver.method, it, line, trial, solver.products)
+    if end and sliding.may_finish(it, trial, end, solver.products, solver.tolerances):
+        trial, end = solver.evaluate(end.step), None
     if end is None:
-        outcome = _search(walker, line, trial)
+        outcome = _search(solver, line, trial)
         if outcome.failure is not None:
-            return recovery.recover(walker, line, outcome)
-        trial, end = outcome.point, _correction(walker, line, trial, outcome.point)
+            return recovery.recover(solver, line, outcome)
+        trial, end = outcome.point, _correction(solver, line, trial, outcome.point)
     if end is not trial:
-        walker.require(sliding.RESERVE)
+        solver.require(sliding.RESERVED_EVALUATIONS)
 
     # Steps 4, 5, 7, 9 and 10: theta, the restart test and the next direction.
-    turn = next_turn(walker.method, it, step_to(end, trial, line, walker.reading), walker.reading)
-    return walker.step(line, trial, end, turn, rough)
+    update = next_direction(
+        solver.method, it, step_to(end, trial, line, solver.products), solver.products
+    )
+    return solver.step(line, trial, end, update, noisy)
 
 
-def _first_trial(walker: Walker) -> tuple[Line, Point, bool | None]:
+def _first_trial(solver: Solver) -> tuple[Line, Point, bool | None]:
     """The line, the trial and, if it was tested, whether the gradient is lost in noise."""
-    it = walker.it
+    it = solver.it
     nearby = None
-    if limits.roughness_test_is_due(it):
-        walker.evaluate(limits.NEARBY * it.first_trial)
-        nearby = walker.reading
-    trial = walker.evaluate(it.first_trial)
-    line = Line.at(it, walker.reading.origin_slope, walker.method, walker.precision)
+    if precision_limit.noise_test_is_due(it):
+        solver.evaluate(precision_limit.NEARBY * it.first_trial)
+        nearby = solver.products
+    trial = solver.evaluate(it.first_trial)
+    line = Line.at(it, solver.products.origin_slope, solver.method, solver.precision)
     line.learn_noise(trial)
-    return line, trial, limits.is_rough(nearby, walker.reading) if nearby else None
+    return (
+        line,
+        trial,
+        precision_limit.gradient_is_noisy(nearby, solver.products) if nearby else None,
+    )
 
 
-def _search(walker: Walker, line: Line, first: Point) -> Outcome:
+def _search(solver: Solver, line: Line, first: Point) -> Outcome:
+    """Search for a Wolfe step. Under the default rule, also check that f bears the gradient out."""
     if not -math.inf < line.origin.slope < 0:
         return Outcome(line.origin, Status.STALLED)
-    patience = sliding.PATIENCE if walker.it.estimated else MOST_TRIALS
-    outcome = search(line, walker.evaluate, first, patience)
-    point, audits = outcome.point, walker.stopping.automatic and outcome.failure is None
-    if audits and doubts.may_be_a_wrong_gradient(walker, line, point):
-        if not doubts.is_a_wrong_gradient(walker, line, point):
-            return Outcome(walker.evaluate(point.step))
-        if not walker.can_sharpen_gradient():
-            raise HaltError(Status.BAD_GRADIENT)
+    patience = sliding.MOST_FAILED_TRIALS if solver.it.estimated else MOST_TRIALS
+    outcome = search(line, solver.evaluate, first, patience)
+    point, audits = outcome.point, solver.tolerances.automatic and outcome.failure is None
+    if audits and diagnostics.may_be_a_wrong_gradient(solver, line, point):
+        if not diagnostics.is_a_wrong_gradient(solver, line, point):
+            return Outcome(solver.evaluate(point.step))
+        if not solver.can_refine_gradient():
+            raise StopError(Status.BAD_GRADIENT)
         # Finite differences that f contradicts are too coarse, as after any failed search.
         return Outcome(line.origin, Status.BAD_GRADIENT)
     return outcome
 
 
-def _correction(walker: Walker, line: Line, first: Point, accepted: Point) -> Point:
-    """Conjugacy needs exact steps, so a later trial may slide too."""
-    it, r = walker.it, walker.reading
-    end = None if accepted is first else sliding.destination(walker.method, it, line, accepted, r)
-    if end is None or sliding.may_finish(it, accepted, end, r, walker.stopping):
+def _correction(solver: Solver, line: Line, first: Point, accepted: Point) -> Point:
+    """Where the step ends. Conjugacy needs exact steps, so a later trial may slide too."""
+    it, p = solver.it, solver.products
+    end = None if accepted is first else sliding.target(solver.method, it, line, accepted, p)
+    if end is None or sliding.may_finish(it, accepted, end, p, solver.tolerances):
         return accepted
     return end

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from scalcg_xp._algorithm import directions
-from scalcg_xp._algorithm.directions import Direction
+from scalcg_xp._algorithm.direction import formulas
+from scalcg_xp._algorithm.direction.formulas import Direction
 
 
 @dataclass(frozen=True)
@@ -11,7 +11,7 @@ class Method:
     name: str
     normal_direction: Direction
     restart_direction: Direction
-    pairs: int  # the most that it keeps
+    pairs: int  # the most pairs (s, y) that it stores
     theta: str
     restart: str
     line_search: str = "wolfe"
@@ -20,7 +20,7 @@ class Method:
     c2: float = 0.9
     first_c2: float = 0.5  # CONMIN asks more of the first trial than of the later ones
     two_norm: bool = False  # stop by (42) instead of (26)
-    has_memory: bool = False  # the pairs form a `Memory`, which stands in for both directions
+    has_memory: bool = False  # the pairs form a `LimitedMemory`, which gives every direction
     preconditioned: bool = False
     bounded: bool = False
 
@@ -31,16 +31,16 @@ class Method:
 
 _SCALCG = Method(
     "scalcg",
-    directions.preconditioned_bfgs,
-    directions.memoryless_bfgs,
+    formulas.preconditioned_bfgs,
+    formulas.memoryless_bfgs,
     pairs=1,
     theta="spectral",
     restart="powell",
 )
 _SCG = Method(
     "scg",
-    directions.spectral_cg,
-    directions.scaled_gradient,
+    formulas.spectral_cg,
+    formulas.scaled_gradient,
     pairs=0,
     theta="spectral",
     restart="angle",
@@ -64,14 +64,14 @@ METHODS = {
         ),
         _SCALCG,
         _SCG,
-        replace(_SCG, name="polak-ribiere", normal_direction=directions.polak_ribiere),
-        replace(_SCG, name="fletcher-reeves", normal_direction=directions.fletcher_reeves),
-        replace(_SCG, name="hestenes-stiefel", normal_direction=directions.hestenes_stiefel),
+        replace(_SCG, name="polak-ribiere", normal_direction=formulas.polak_ribiere),
+        replace(_SCG, name="fletcher-reeves", normal_direction=formulas.fletcher_reeves),
+        replace(_SCG, name="hestenes-stiefel", normal_direction=formulas.hestenes_stiefel),
         replace(_SCG, name="perry", theta="one"),
         replace(
             _SCG,
             name="hager-zhang",
-            normal_direction=directions.hager_zhang,
+            normal_direction=formulas.hager_zhang,
             theta="one",
             restart="never",
             line_search="approximate-wolfe",

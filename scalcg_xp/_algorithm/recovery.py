@@ -1,88 +1,93 @@
 """Getting back to an evaluated point: after a failed search, a slide or a resumption."""
 
-from scalcg_xp._algorithm import doubts, sliding
-from scalcg_xp._algorithm.line import Line
-from scalcg_xp._algorithm.line_search import Outcome
-from scalcg_xp._algorithm.state import Footing
-from scalcg_xp._algorithm.turning import remembered_turn
-from scalcg_xp._algorithm.walker import HaltError, Walker
+from scalcg_xp._algorithm.direction.update import direction_from_pairs
+from scalcg_xp._algorithm.line_search import sliding
+from scalcg_xp._algorithm.line_search.bracketing import Outcome
+from scalcg_xp._algorithm.line_search.conditions import Line
+from scalcg_xp._algorithm.solver import Solver, StopError
+from scalcg_xp._algorithm.state import Provenance
+from scalcg_xp._algorithm.termination import diagnostics
 from scalcg_xp._status import Status
-from scalcg_xp._vectors import Reading
+from scalcg_xp._vectors import InnerProducts
 
 
-def recover(walker: Walker, line: Line, outcome: Outcome) -> None:
-    """After a failed search, keep what it gained and try -Dg, and after that -g."""
-    it, lowest, failure = walker.it, outcome.point, outcome.failure or Status.STALLED
+def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
+    """After a failed search, keep any lower point that it found, and restart.
+
+    The next search follows -Dg, with the learned diagonal D. If that fails too, it follows -g, and
+    a third failure ends the run.
+    """
+    it, lowest, failure = solver.it, outcome.point, outcome.failure or Status.STALLED
     if failure is Status.UNBOUNDED:
-        raise HaltError(failure)
+        raise StopError(failure)
     it.noise = max(it.noise, line.seen_noise)
-    if walker.footing is Footing.SLID:
-        return settle(walker)
-    sharpened = walker.sharpen_gradient()
+    if solver.provenance is Provenance.SLID:
+        return restart_at_x(solver)
+    refined = solver.refine_gradient()
     if lowest.f < it.f - line.noise:
-        if lowest is not walker.trial or sharpened:
-            walker.evaluate(lowest.step)
-        if walker.reading.finite and walker.reading.f < it.f:
-            walker.restart(lowest.step)
-            return walker.count_iteration(line, restart=True)
-    it.rough_lines += it.idle_steps > 0 and not sharpened
-    is_last_resort = it.steepest and it.diagonal_age is None and not sharpened
-    if is_last_resort and walker.footing is Footing.EVALUATED:
-        raise HaltError(failure)
-    walker.require(1)
+        if lowest is not solver.trial or refined:
+            solver.evaluate(lowest.step)
+        if solver.products.finite and solver.products.f < it.f:
+            solver.restart(lowest.step)
+            return solver.count_iteration(line, restart=True)
+    it.noisy_lines += it.idle_steps > 0 and not refined
+    is_last_resort = it.steepest and it.diagonal_age is None and not refined
+    if is_last_resort and solver.provenance is Provenance.EVALUATED:
+        raise StopError(failure)
+    solver.require(1)
     if it.steepest:
-        walker.forget_diagonal()
-    return settle(walker)
+        solver.forget_diagonal()
+    return restart_at_x(solver)
 
 
-def settle(walker: Walker) -> None:
-    """Restart from a point that the objective has just confirmed."""
-    it, r = walker.it, confirm_x(walker)
-    if not r.finite:
-        raise HaltError(Status.NOT_FINITE)
-    if not walker.has_moved:
-        it.note_best(r.f, r.gmax)
-    if walker.trial is not None:
-        walker.restart(0.0)
+def restart_at_x(solver: Solver) -> None:
+    """Evaluate at x, and restart there along the scaled negative gradient."""
+    it, p = solver.it, reevaluate(solver)
+    if not p.finite:
+        raise StopError(Status.NOT_FINITE)
+    if not solver.has_moved:
+        it.record_best(p.f, p.gmax)
+    if solver.trial is not None:
+        solver.restart(0.0)
 
 
-def take_bearings(walker: Walker) -> None:
+def resume_at_new_point(solver: Solver) -> None:
     """Go on from an x that was moved from outside, with the pairs that the run has."""
-    it, r = walker.it, walker.evaluate_x(with_pairs=True)
-    if not r.finite:
-        raise HaltError(Status.NOT_FINITE)
-    it.rebase(r.f, r.gmax)
-    walker.restart(0.0, remembered_turn(it, r))
+    it, p = solver.it, solver.evaluate_x(with_pairs=True)
+    if not p.finite:
+        raise StopError(Status.NOT_FINITE)
+    it.rebase(p.f, p.gmax)
+    solver.restart(0.0, direction_from_pairs(it, p))
 
 
-def start_anew_if_changed(walker: Walker) -> bool:
+def restart_if_objective_changed(solver: Solver) -> bool:
     """Evaluate at a resumed x, and restart there if the state belongs to another objective."""
-    walker.require(3)  # this, and then either the trial again or what a slide holds back
-    if not (walker.evaluate_x().finite and _rebase_if_changed(walker)):
+    solver.require(3)  # one here, then the trial again or the two that a slide reserves
+    if not (solver.evaluate_x().finite and _rebase_if_changed(solver)):
         return False
-    walker.restart(0.0)
+    solver.restart(0.0)
     return True
 
 
-def confirm_x(walker: Walker) -> Reading:
-    """Evaluate at x. If a slide has led astray, go back to the anchor and restart there."""
-    it, r = walker.it, walker.evaluate_x()
-    allowed = it.anchor_f + max(it.noise, walker.precision.most_noise(it.anchor_f))
-    if walker.footing is Footing.SLID and not (r.finite and r.f <= min(it.f0, allowed)):
-        inherited = not walker.has_moved
-        walker.retreat()
-        r, it.slide_from = walker.evaluate_x(), it.nit + sliding.PAUSE
-        if r.finite and inherited and abs(r.f - it.anchor_f) > allowed - it.anchor_f:
-            it.rebase(r.f, r.gmax)
-        if r.finite:
-            walker.restart(0.0)
-    elif r.finite and not walker.has_moved:
-        _rebase_if_changed(walker)
-    return r
+def reevaluate(solver: Solver) -> InnerProducts:
+    """Evaluate at x. If x was reached by sliding and f is too high there, restart at the anchor."""
+    it, p = solver.it, solver.evaluate_x()
+    allowed = it.anchor_f + max(it.noise, solver.precision.most_noise(it.anchor_f))
+    if solver.provenance is Provenance.SLID and not (p.finite and p.f <= min(it.f0, allowed)):
+        inherited = not solver.has_moved
+        solver.return_to_anchor()
+        p, it.slide_from = solver.evaluate_x(), it.nit + sliding.ITERATIONS_WITHOUT_SLIDING
+        if p.finite and inherited and abs(p.f - it.anchor_f) > allowed - it.anchor_f:
+            it.rebase(p.f, p.gmax)
+        if p.finite:
+            solver.restart(0.0)
+    elif p.finite and not solver.has_moved:
+        _rebase_if_changed(solver)
+    return p
 
 
-def _rebase_if_changed(walker: Walker) -> bool:
-    """A tolerance relative to the first gradient of another objective would mean nothing."""
-    if changed := doubts.is_another_objective(walker):
-        walker.it.rebase(walker.reading.f, walker.reading.gmax)
+def _rebase_if_changed(solver: Solver) -> bool:
+    """Measure relative tolerances from here if the objective has changed, and say if it has."""
+    if changed := diagnostics.is_another_objective(solver):
+        solver.it.rebase(solver.products.f, solver.products.gmax)
     return changed

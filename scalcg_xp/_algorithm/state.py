@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
-from scalcg_xp._algorithm.memory import Memory
+from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
 
 
-class Footing(Enum):
-    """Where f and the gradient at x came from. A run ends only on the first."""
+class Provenance(Enum):
+    """Where f and the gradient at x came from. A run ends only on an evaluated point."""
 
     EVALUATED = auto()
-    INHERITED = auto()  # from a state, which may be of another objective or dtype
+    RESUMED = auto()  # from a stored state, which may be of another objective or dtype
     SLID = auto()  # predicted by a parabola
 
 
@@ -47,32 +47,35 @@ class Iterate:
 
     # What has been learned of the curvature.
     pair: Pair | None = None  # by the paper's method
-    memory: Memory = field(default_factory=Memory)  # by `scalcg+`
-    diagonal_age: int | None = None  # updates of its shadow since it was renewed, if there is one
+    memory: LimitedMemory = field(default_factory=LimitedMemory)  # by `scalcg+`
+    # Updates of the shadow since it last became the diagonal; None without a diagonal.
+    diagonal_age: int | None = None
     most_pairs: int = 0
 
     # Sliding. The anchor is an evaluated point to go back to.
-    slides: int = 0  # in a row; if there are any, f and the gradient are estimates
-    slide_error: float = 0.0  # a bound on that of f
+    slides: int = 0  # slides in a row; after any, f and the gradient are estimates
+    slide_error: float = 0.0  # a bound on the error of that f
     anchor_f: float = 0.0
     slide_from: int = 0  # the first iteration that may slide
 
-    # Telling slow progress from none.
+    # The rounding error seen in f, and the last real progress.
     noise: float = 0.0
     best_f: float = 0.0
     best_gmax: float = 0.0
     best_nit: int = 0
-    idle_steps: int = 0  # since then, leaving out those that noise would have spoilt
-    rough_lines: int = 0  # since then: lines that failed the test for noise, or the search
+    # Steps since that progress, apart from those that slid and kept conjugacy.
+    idle_steps: int = 0
+    # Lines since then on which the search failed or the gradient proved noisy.
+    noisy_lines: int = 0
 
-    def note_best(self, f: float, gmax: float) -> None:
+    def record_best(self, f: float, gmax: float) -> None:
         self.best_f, self.best_gmax, self.best_nit = f, gmax, self.nit
-        self.idle_steps = self.rough_lines = 0
+        self.idle_steps = self.noisy_lines = 0
 
     def rebase(self, f: float, gmax: float) -> None:
         """Let this point take the place of x0."""
         self.f0, self.gmax0, self.noise = f, gmax, 0.0
-        self.note_best(f, gmax)
+        self.record_best(f, gmax)
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

@@ -1,7 +1,7 @@
 """Storing a run, and carrying on with it."""
 
-from scalcg_xp._checkpoints.keeper import Keeper
+from scalcg_xp._checkpoints.checkpointer import Checkpointer
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._checkpoints.writer import Writer
 
-__all__ = ["Keeper", "State", "Writer"]
+__all__ = ["Checkpointer", "State", "Writer"]

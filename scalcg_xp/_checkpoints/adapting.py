@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from scalcg_xp._algorithm import Iterate, Memory, Method
+from scalcg_xp._algorithm import Iterate, LimitedMemory, Method
 from scalcg_xp._arrays import Array
 from scalcg_xp._vectors import is_of_a_pair
 
@@ -15,7 +15,7 @@ def adapt(it: Iterate, vectors: dict[str, Array], method: Method) -> None:
         it.diagonal_age is not None and not method.learns_diagonal
     )
     if metric_changes or (it.memory.order and not method.has_memory):
-        it.pair, it.memory, it.diagonal_age = None, Memory(), None
+        it.pair, it.memory, it.diagonal_age = None, LimitedMemory(), None
         for name in ("mg", "diagonal", "shadow"):
             vectors.pop(name, None)
     if it.pair and method.has_memory:

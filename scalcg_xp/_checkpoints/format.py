@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._algorithm import Iterate, Memory, Pair
+from scalcg_xp._algorithm import Iterate, LimitedMemory, Pair
 from scalcg_xp._arrays import Array
-from scalcg_xp._objective import Tuning
+from scalcg_xp._objective import DifferenceState
 
 VERSION = 2
 
@@ -23,6 +23,8 @@ _ITERATE = (
     *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
     *("idle_steps", "rough_lines", "slide_error"),
 )
+# The field of `Iterate` for each stored name.
+_FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Header:
     x0_sample: list[float] | None = None  # tells the checkpoints of different runs apart
     layout: list[Any] | None = None  # of a tree
     preconditioned: bool = False
-    differences: Tuning | None = None
+    differences: DifferenceState | None = None
 
     def vector_names(self) -> list[str]:
         it = self.iterate
@@ -71,7 +73,7 @@ def encode(header: Header) -> dict[str, Any]:
             "inverse": memory.inverse.tolist(),
             "yy": memory.yy.tolist(),
         },
-        "iterate": {name: getattr(it, name) for name in _ITERATE}
+        "iterate": {name: getattr(it, field) for name, field in _FIELDS.items()}
         | {"pair": pair and [pair.step, pair.theta, pair.pp, pair.pq, pair.qq]},
     }
 
@@ -91,22 +93,26 @@ def decode(
         nfev=record["nfev"],
         njev=record["njev"],
         iterate=Iterate(
-            pair=pair, memory=_memory(record["memory"]), **{name: stored[name] for name in _ITERATE}
+            pair=pair,
+            memory=_memory(record["memory"]),
+            **{field: stored[name] for name, field in _FIELDS.items()},
         ),
         x0_sample=record["x0_sample"],
         layout=record["layout"],
         preconditioned=record["preconditioned"],
-        differences=record["differences"] and Tuning(**record["differences"]),
+        differences=record["differences"] and DifferenceState(**record["differences"]),
     )
     return header, {name: vectors[name] for name in header.vector_names()}
 
 
-def _memory(stored: Mapping[str, Any]) -> Memory:
+def _memory(stored: Mapping[str, Any]) -> LimitedMemory:
     order, count = list(stored["order"]), len(stored["order"])
     if sorted(order) != list(range(count)):
         raise ValueError("its pairs are not numbered from 0")
     shapes = {"weights": (count,), "inverse": (count, count), "yy": (count, count)}
-    return Memory(order, **{k: np.array(stored[k], float).reshape(shapes[k]) for k in shapes})
+    return LimitedMemory(
+        order, **{k: np.array(stored[k], float).reshape(shapes[k]) for k in shapes}
+    )
 
 
 def _from_version_1(

@@ -6,23 +6,26 @@ from pathlib import Path
 
 import numpy as np
 
-from scalcg_xp._algorithm import RESERVE
+from scalcg_xp._algorithm import RESERVED_EVALUATIONS
 from scalcg_xp._arrays import Array, to_host
 from scalcg_xp._checkpoints.state import State
+from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._ranks import Team
 
+# Entries of x0 that a checkpoint keeps: enough to tell two runs apart, and small in its header.
 _SAMPLE_SIZE = 32
 
 
-def own_file(path: object, name: str, team: Team) -> Path:
+def own_file(path: object, name: str, group: ProcessGroup) -> Path:
     """Under MPI, run.npz stands for run.rank0of2.npz, run.rank1of2.npz."""
     if not isinstance(path, (str, os.PathLike)):
         kinds = "res.state or a file's path" if name == "state" else "a file's path"
         raise TypeError(f"{name} must be {kinds}, not {type(path).__name__}.")
     file = Path(path)
-    return file if team.size == 1 else file.with_stem(f"{file.stem}.rank{team.rank}of{team.size}")
+    return (
+        file if group.size == 1 else file.with_stem(f"{file.stem}.rank{group.rank}of{group.size}")
+    )
 
 
 def sample_of(x0: Array) -> list[float]:
@@ -36,10 +39,10 @@ def state_to_resume(
     x0_sample: list[float] | None,
     method: str,
     variables: Variables,
-    team: Team,
+    group: ProcessGroup,
 ) -> State | None:
     """`state` if given, else what the checkpoint holds. Either must belong to this problem."""
-    source = None if state is None or isinstance(state, State) else own_file(state, "state", team)
+    source = None if state is None or isinstance(state, State) else own_file(state, "state", group)
     given = State.load(source) if source else state
     if isinstance(given, State):
         _check_fit(given, str(source or "The state"), method, variables)
@@ -83,7 +86,7 @@ def _check_fit(state: State, origin: str, method: str, variables: Variables) -> 
 
 
 def check_budget(objective: Objective, state: State | None) -> None:
-    needed = RESERVE if state and state._header.iterate.estimated else 1
+    needed = RESERVED_EVALUATIONS if state and state._header.iterate.estimated else 1
     if objective.evaluations_left() < needed:
         calls = objective.nfev + needed * objective.calls_per_evaluation
         why = (

@@ -70,7 +70,7 @@ class State:
         return bool(own.device == x.device and (own == x).all())
 
     def _moved_to(self, x: Array) -> "State":
-        """What has been learned, to be used from another point or on another objective."""
+        """This state's pairs and diagonal, for use from another point or on another objective."""
         it = copy.copy(self._header.iterate)
         it.displace()
         header = replace(self._header, iterate=it)

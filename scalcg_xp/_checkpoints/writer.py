@@ -11,27 +11,27 @@ from types import FrameType
 
 from scalcg_xp._checkpoints import archive
 from scalcg_xp._checkpoints.state import State
-from scalcg_xp._ranks import Team
+from scalcg_xp._distributed import ProcessGroup
 
 
 class Writer:
     def __init__(
-        self, path: Path, interval: float, team: Team, capture: Callable[[], State | None]
+        self, path: Path, interval: float, group: ProcessGroup, capture: Callable[[], State | None]
     ) -> None:
         """`capture` gives the current state, or None while there is no whole one."""
         self._path = path
         self._interval = interval
-        self._team = team
+        self._group = group
         self._capture = capture
         self._due_at: float | None = None  # None until a write has worked
         self._signalled: BaseException | None = None
-        self._torn = False
+        self._inconsistent = False
 
     def write_if_due(self) -> None:
         if self._due_at is not None:
             if time.monotonic() >= self._due_at:
-                self._team.request_checkpoint()
-            if not self._team.checkpoint_requested():
+                self._group.request_checkpoint()
+            if not self._group.checkpoint_requested():
                 return
         try:
             self._write()
@@ -45,7 +45,7 @@ class Writer:
     def raise_if_signalled(self) -> None:
         error, self._signalled = self._signalled, None
         if error is not None:
-            self._team.fail(error)
+            self._group.fail(error)
 
     @contextmanager
     def protecting(self, in_objective: Callable[[], bool]) -> Iterator[None]:
@@ -55,22 +55,22 @@ class Writer:
                 yield
             finally:
                 try:
-                    if self._team.in_step and self._due_at is not None:
+                    if self._group.synchronized and self._due_at is not None:
                         self._write()
                 except OSError as error:
                     warnings.warn(str(error), RuntimeWarning, stacklevel=2)
-        if self._signalled is not None and self._team.size == 1:
+        if self._signalled is not None and self._group.size == 1:
             raise self._signalled
 
     def _write(self) -> None:
-        state = None if self._torn else self._capture()
-        if not all(self._team.gather(state is not None)):
+        state = None if self._inconsistent else self._capture()
+        if not all(self._group.gather(state is not None)):
             return
         # No rank replaces its file until all have a new one, so the set stays whole.
-        with self._team.together():
+        with self._group.together():
             if state is not None:
                 state._write(self._path)
-        with self._team.together():
+        with self._group.together():
             archive.commit(self._path)
 
     @contextmanager
@@ -80,9 +80,9 @@ class Writer:
         def handle(number: int, frame: FrameType | None) -> None:
             error = KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
             if self._signalled is not None:
-                self._torn = True  # the second signal does not wait
+                self._inconsistent = True  # the second signal does not wait
                 raise error
-            if in_objective() and self._team.size == 1:
+            if in_objective() and self._group.size == 1:
                 raise error
             self._signalled = error
 

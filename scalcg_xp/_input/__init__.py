@@ -1,7 +1,7 @@
 """What the caller passes, checked once."""
 
 from scalcg_xp._input.bounds import box_for
-from scalcg_xp._input.choices import choose_method, choose_stopping, sized
+from scalcg_xp._input.choices import choose_method, choose_tolerances, sized
 from scalcg_xp._input.options import OPTION_NAMES, complete
 from scalcg_xp._input.preparing import prepare
 from scalcg_xp._input.settings import Settings
@@ -16,7 +16,7 @@ __all__ = [
     "Variables",
     "box_for",
     "choose_method",
-    "choose_stopping",
+    "choose_tolerances",
     "complete",
     "prepare",
     "refuse_lazy",

@@ -3,13 +3,17 @@
 import math
 from dataclasses import replace
 
-from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Stopping
+from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
 from scalcg_xp._input.checks import chosen
 from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.variables import Variables
 
-_DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-4), "float32": (3e-4, 1e-3)}  # absolute, relative
+# The default rule's bounds on max|g|: absolute, and relative to x0. 1e-6 is the paper's, and 3e-4
+# is about the square root of float32's eps.
+_DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-4), "float32": (3e-4, 1e-3)}
+# A gradient below this is near the end of the range: for its square in float64, and for itself in
+# float32, whose products are taken in parts.
 _UNDERFLOW = {"float64": 1e-150, "float32": 1e-30}
 _PARTS = ("theta", "restart", "line_search", "first_step", "c1", "c2")
 _SCIPY_METHODS = (
@@ -82,16 +86,16 @@ def _method_name(method: object) -> str:
     return chosen("method", method, METHODS)
 
 
-def choose_stopping(
+def choose_tolerances(
     settings: Settings, method: Method, variables: Variables, total_n: int
-) -> Stopping:
+) -> Tolerances:
     automatic = settings.gtol is None and not settings.grtol
     gtol, grtol = settings.gtol or 0.0, settings.grtol or 0.0
     if automatic:
         gtol, grtol = _DEFAULT_TOLERANCES[variables.precision]
     # Small real and imaginary parts must mean a small modulus.
     margin = math.sqrt(0.5) if variables.is_complex else 1.0
-    return Stopping(
+    return Tolerances(
         gtol=gtol * margin,
         grtol=grtol * margin,
         ftol=settings.ftol or 0.0,

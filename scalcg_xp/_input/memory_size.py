@@ -2,7 +2,10 @@
 
 from scalcg_xp._vectors import pair_precision
 
+# The range of the default. It trades evaluations, which `gpu_bench evaluations --ablation` shows
+# for several memories, against own time, which grows in proportion to the pairs.
 _MOST, _LEAST = 40, 4
+# Up to this n, the largest memory fits in cache. Beyond, it falls like n^-0.3, to 10 pairs at 1e6.
 _CHEAP_UP_TO = 10_000
 _SPARE_BYTES = (1 << 30) - (1 << 25)  # 1 GiB, less a margin for the passes' work space
 

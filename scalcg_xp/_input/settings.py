@@ -5,14 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, FIRST_STEPS, LINE_SEARCHES, RESTARTS, THETAS
 from scalcg_xp._input import checks
 from scalcg_xp._vectors import KERNELS
-
-if TYPE_CHECKING:
-    from scalcg_xp._checkpoints import State
 
 
 def _by(check: Callable[..., object], **terms: object) -> dict[str, object]:
@@ -57,7 +54,7 @@ class Settings:
     progress: bool = False
     history: bool = False
     x_scale: Any = None
-    state: "State | str | os.PathLike[str] | None" = None
+    state: Any = None  # a `State` or a path, which `_checkpoints` checks
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = field(default=60.0, metadata=_NUMBER)
     comm: Any = field(default=None, metadata=_NOT_IN_OPTIONS)

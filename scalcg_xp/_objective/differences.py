@@ -14,12 +14,16 @@ import numpy as np
 from scalcg_xp._objective.stencil import Parabola, Stencil, Vector
 from scalcg_xp._vectors import Box
 
+# Beyond this, one gradient takes so many calls that a missing `jac` is surely a mistake.
 MOST_VARIABLES = 10_000
 
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
-_WIDEST = 0.1  # of a variable's size
+# The longest step, as a share of the variable's size.
+_WIDEST = 0.1
+# The factors by which a step is lengthened or shortened at a time.
 _WIDEN, _NARROW = 10, 30
-_TOO_COARSE = 10  # forward differences, once no entry is this many times its error
+# Forward differences end once no entry is this many times its own error: one digit is left.
+_TOO_COARSE = 10
 
 
 class StepRule(NamedTuple):
@@ -28,7 +32,7 @@ class StepRule(NamedTuple):
     relative: Vector | None
 
 
-class Tuning(NamedTuple):
+class DifferenceState(NamedTuple):
     """What the sweeps so far have found. It is plain data, for checkpoints."""
 
     factors: list[float]  # on the rule's steps
@@ -40,8 +44,9 @@ class Tuning(NamedTuple):
 
 
 # At the last level, a slope within the truncation error counts as none.
-_FORWARD, _CENTRAL, _RESIGNED = range(3)
-_TRUNCATION = 1e-3  # of a step: how far off a central difference may place a minimum
+_FORWARD, _CENTRAL, _WITHIN_TRUNCATION = range(3)
+# The share of its step by which a central difference may misplace a minimum.
+_TRUNCATION = 1e-3
 
 
 class Estimate(NamedTuple):
@@ -55,18 +60,18 @@ class Differences:
         self._function, self._rule = function, rule
         self._lower, self._upper = (np.broadcast_to(side, rule.typical.shape) for side in box)
         self._given = rule.absolute is not None or rule.relative is not None
-        self.tuning: Tuning | None = None
+        self.tuning: DifferenceState | None = None
 
     @property
     def least_calls(self) -> int:
         return 1 + self._rule.typical.size * (1 if self.tuning else 2)
 
-    def can_sharpen(self) -> bool:
-        return self.tuning is not None and self.tuning.level < _RESIGNED
+    def can_refine(self) -> bool:
+        return self.tuning is not None and self.tuning.level < _WITHIN_TRUNCATION
 
-    def sharpen(self) -> bool:
+    def refine(self) -> bool:
         """After a failed search, go to the next level for good. Returns whether there was one."""
-        if self.tuning is None or not self.can_sharpen():
+        if self.tuning is None or not self.can_refine():
             return False
         self.tuning = self.tuning._replace(level=self.tuning.level + 1)
         return True
@@ -80,7 +85,7 @@ class Differences:
         stencil = Stencil(self._function, x, f, self._lower, self._upper, allowed)
         if self.tuning is None:
             eps = float(np.finfo(x.dtype).eps)
-            self.tuning = Tuning([1.0] * n, [0.0] * n, [0.0] * n, f, eps, level=_FORWARD)
+            self.tuning = DifferenceState([1.0] * n, [0.0] * n, [0.0] * n, f, eps, level=_FORWARD)
         elif not (self.tuning.level and allowed >= 2 * n):
             estimate, is_fine = self._forward(stencil, self.tuning)
             # A point above the first is never accepted, so a rough slope will do there.
@@ -102,7 +107,7 @@ class Differences:
         least = np.maximum(4 * float(np.finfo(x.dtype).eps) * magnitude, eps * eps * steps)
         return np.maximum(steps, least), least, np.maximum(_WIDEST * sizes, steps)
 
-    def _forward(self, stencil: Stencil, tuning: Tuning) -> tuple[Estimate, bool]:
+    def _forward(self, stencil: Stencil, tuning: DifferenceState) -> tuple[Estimate, bool]:
         steps, least, _ = self._steps(stencil.x, tuning.eps)
         shorter = 1.0 if self._given else tuning.eps ** (1 / 6)
         gradient, errors = [], []
@@ -119,7 +124,7 @@ class Differences:
         )
         return Estimate(stencil.f, np.array(gradient), max(errors)), any(free)
 
-    def _central(self, stencil: Stencil, tuning: Tuning) -> Estimate:
+    def _central(self, stencil: Stencil, tuning: DifferenceState) -> Estimate:
         steps, least, most = self._steps(stencil.x, tuning.eps)
         wanted = (steps * tuning.factors).clip(least, most).tolist()
         n, fits = steps.size, []
@@ -149,8 +154,8 @@ class Differences:
             curvatures=[fit.curvature if math.isfinite(fit.curvature) else 0.0 for fit in fits],
             trusted=[bend if math.isfinite(bend) else 0.0 for bend in trusted],
         )
-        # What is within the rounding error is no slope. Left in, it would send the search astray.
-        truncation = _TRUNCATION * (tuning.level == _RESIGNED)
+        # A slope within its rounding error counts as zero, or it would mislead the search.
+        truncation = _TRUNCATION * (tuning.level == _WITHIN_TRUNCATION)
         errors = [
             (rounding + truncation * fit.bend) / fit.span if fit.span else 0.0 for fit in fits
         ]

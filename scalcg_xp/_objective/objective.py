@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from scalcg_xp._algorithm import RESERVE
+from scalcg_xp._algorithm import RESERVED_EVALUATIONS
 from scalcg_xp._arrays import Array, copied, library_name, to_host
 from scalcg_xp._input import TreeVariables, Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
-from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, StepRule, Tuning
+from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, DifferenceState, StepRule
 from scalcg_xp._objective.returned import (
     checked_pair,
     checked_scalar,
@@ -45,7 +45,9 @@ class Objective:
         self._maxfev = maxfev or math.inf
         self.nfev = self.njev = 0
         self.running = False
-        self.settled_tuning: Tuning | None = None  # of the differences, after the last iteration
+        self.saved_differences: DifferenceState | None = (
+            None  # of the differences, after the last iteration
+        )
         self.resolution = 0.0  # of the latest gradient, if it came from differences
         self._both = self._with_gradient(jac)
         self._differences = None if self._both else self._build_differences(scale, box, steps)
@@ -54,20 +56,21 @@ class Objective:
     def calls_per_evaluation(self) -> int:
         return self._differences.least_calls if self._differences else 1
 
-    def can_sharpen(self) -> bool:
-        return self._differences is not None and self._differences.can_sharpen()
+    def can_refine(self) -> bool:
+        return self._differences is not None and self._differences.can_refine()
 
-    def sharpen(self) -> bool:
-        return self._differences is not None and self._differences.sharpen()
+    def refine(self) -> bool:
+        return self._differences is not None and self._differences.refine()
 
-    def settle(self) -> None:
+    def save_differences(self) -> None:
+        """Keep what the differences have found up to this iteration, for a checkpoint."""
         if self._differences:
-            self.settled_tuning = self._differences.tuning
+            self.saved_differences = self._differences.tuning
 
-    def resume(self, nfev: int, njev: int, tuning: Tuning | None) -> None:
+    def resume(self, nfev: int, njev: int, tuning: DifferenceState | None) -> None:
         self.nfev, self.njev = nfev, njev
         if self._differences:
-            self.settled_tuning = self._differences.tuning = tuning
+            self.saved_differences = self._differences.tuning = tuning
 
     def evaluations_left(self) -> float:
         return (self._maxfev - self.nfev) / self.calls_per_evaluation
@@ -140,7 +143,7 @@ class Objective:
         return Differences(value, StepRule(typical, *given), sides)
 
     def _by_differences(self, differences: Differences, flat: Array) -> tuple[float, Array]:
-        held_back = RESERVE * (self._variables.n + 1)
+        held_back = RESERVED_EVALUATIONS * (self._variables.n + 1)
         spare = self._maxfev - self.nfev - differences.least_calls - held_back
         f, gradient, self.resolution = differences(to_host(flat), spare)
         with np.errstate(all="ignore"):

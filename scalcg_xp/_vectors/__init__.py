@@ -2,17 +2,17 @@
 
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels, fused_obstacle
-from scalcg_xp._vectors.layer import Allowance, LocalLayer
+from scalcg_xp._vectors.layer import LocalLayer, PairBudget
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
     MOST_PAIRS,
     NO_PAIRS,
     SCALARS,
-    Keep,
-    Move,
-    Probe,
-    Reading,
+    InnerProducts,
+    NewPair,
+    Request,
+    StepUpdate,
     Table,
     VectorLayer,
 )
@@ -23,14 +23,14 @@ __all__ = [
     "MOST_PAIRS",
     "NO_PAIRS",
     "SCALARS",
-    "Allowance",
     "Box",
     "Choice",
-    "Keep",
+    "InnerProducts",
     "LocalLayer",
-    "Move",
-    "Probe",
-    "Reading",
+    "NewPair",
+    "PairBudget",
+    "Request",
+    "StepUpdate",
     "Table",
     "VectorLayer",
     "choose_kernels",

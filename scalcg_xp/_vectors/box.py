@@ -32,9 +32,9 @@ class Box(NamedTuple):
     def holds(self, x: Array, gradient: Array) -> Array:
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
-    def room(self, xp: Namespace, x: Array, upward: Array) -> Array:
+    def distance(self, xp: Namespace, x: Array, upward: Array) -> Array:
         return xp.where(upward, self.upper - x, x - self.lower)
 
     def projected(self, xp: Namespace, x: Array, gradient: Array) -> Array:
         """|x - clip(x - gradient)| without the cancellation; NaN for an infinite gradient."""
-        return xp.minimum(abs(gradient), self.room(xp, x, gradient < 0)) + 0 * gradient
+        return xp.minimum(abs(gradient), self.distance(xp, x, gradient < 0)) + 0 * gradient

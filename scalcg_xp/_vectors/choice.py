@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scalcg_xp._arrays import NUMBA_PAYS_FROM, Array, Namespace, library_name, on_host
+from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
 from scalcg_xp._errors import install_hint
-from scalcg_xp._vectors import sharing
+from scalcg_xp._vectors import adapters
+from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.kernels import Kernels
 from scalcg_xp._vectors.portable import PortableKernels
-from scalcg_xp._vectors.sharing import Bridge
 
 KERNELS = ("auto", "portable", "fused")
 
@@ -21,7 +21,7 @@ _failures_reported: set[str] = set()
 
 class Choice(NamedTuple):
     kernels: Kernels
-    bridge: Bridge
+    adapter: Adapter
     name: str
     reason: str = ""
 
@@ -34,8 +34,8 @@ class _UnavailableError(Exception):
 
 def choose_kernels(wanted: str, xp: Namespace, like: Array, pair_precision: str) -> Choice:
     reason = ""
-    if wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_PAYS_FROM:
-        reason = f"n is below {NUMBA_PAYS_FROM}"
+    if wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_FROM:
+        reason = f"n is below {NUMBA_FROM}"
     elif wanted != "portable":
         try:
             return _fused(xp, like, pair_precision)
@@ -53,19 +53,19 @@ def choose_kernels(wanted: str, xp: Namespace, like: Array, pair_precision: str)
     return Choice(*_portable(wanted, xp, like), "portable", reason)
 
 
-def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Bridge]:
+def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Adapter]:
     if library_name(xp) == "jax" and like.shape[0]:
-        if not (wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_PAYS_FROM):
+        if not (wanted == "auto" and on_host(like) and like.shape[0] < NUMBA_FROM):
             from scalcg_xp._vectors.jitted import JittedKernels
 
-            return JittedKernels(xp, like), Bridge()
-        bridge = sharing.jax_to_numpy(like)
+            return JittedKernels(xp, like), Adapter()
+        adapter = adapters.jax_to_numpy(like)
     elif library_name(xp) == "torch" and wanted == "auto" and on_host(like):
-        bridge = sharing.torch_to_numpy()
+        adapter = adapters.torch_to_numpy()
     else:
-        return PortableKernels(xp, like), Bridge()
+        return PortableKernels(xp, like), Adapter()
     # On the same memory, NumPy's calls cost a fraction of theirs, and need no compiling.
-    return PortableKernels(np, bridge.inward(like)), bridge
+    return PortableKernels(np, adapter.to_kernels(like)), adapter
 
 
 def fused_obstacle(xp: Namespace, like: Array) -> str | None:
@@ -93,12 +93,12 @@ def _fused_cpu(library: str, like: Array, pair_precision: str) -> Choice:
         from scalcg_xp._vectors.fused_cpu import CpuKernels
     except ImportError as error:
         raise _UnavailableError(f"Numba fails to import ({error})", surprising=True) from error
-    bridge = Bridge()
+    adapter = Adapter()
     if library == "torch":
-        bridge = sharing.torch_to_numpy()
+        adapter = adapters.torch_to_numpy()
     elif library == "jax":
-        bridge = sharing.jax_to_numpy(like)
-    return Choice(CpuKernels(bridge.inward(like), pair_precision), bridge, "fused")
+        adapter = adapters.jax_to_numpy(like)
+    return Choice(CpuKernels(adapter.to_kernels(like), pair_precision), adapter, "fused")
 
 
 def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
@@ -109,9 +109,11 @@ def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
     except ImportError as error:
         raise _UnavailableError(f"CuPy fails to import ({error})", surprising=True) from error
     try:
-        bridge = sharing.torch_to_cupy(like) if library == "torch" else Bridge()
-        with bridge.scope():
-            return Choice(CudaKernels(cupy, bridge.inward(like), pair_precision), bridge, "fused")
+        adapter = adapters.torch_to_cupy(like) if library == "torch" else Adapter()
+        with adapter.scope():
+            return Choice(
+                CudaKernels(cupy, adapter.to_kernels(like), pair_precision), adapter, "fused"
+            )
     except MemoryError:
         raise
     except Exception as error:

@@ -9,20 +9,20 @@ from typing import NamedTuple
 from scalcg_xp._arrays import Array, Namespace, copied
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import MOST_GROWTH, Vectors
-from scalcg_xp._vectors.protocol import Keep, Move
+from scalcg_xp._vectors.protocol import NewPair, StepUpdate
 
 WHOLE = slice(None)
 
 
 class Terms(NamedTuple):
-    """What goes into a reading. `unpacking.py` knows the order."""
+    """What goes into `InnerProducts`. `unpacking.py` knows the order."""
 
     sizes: list[Array]  # their largest magnitudes are wanted; the first may stand twice
     factors: list[tuple[Array, Array]]  # and their inner products
     columns: list[Array]  # g and y and, with a diagonal, Dg and Dy
 
 
-class _Landing(NamedTuple):
+class _ProjectedTrial(NamedTuple):
     """A trial in a box."""
 
     point: Array
@@ -38,7 +38,7 @@ def cut(vector: Array, block: slice) -> Array:
 
 
 def put(vector: Array, block: slice, values: Array) -> Array:
-    """It copies into a block, but adopts a whole array."""
+    """Store `values` in a block of `vector`. A whole array is returned as it is, without a copy."""
     if block is WHOLE:
         return values
     vector[block] = values
@@ -62,7 +62,7 @@ def _is_zero(value: float) -> bool:
     return isinstance(value, float) and value == 0
 
 
-def _land(xp: Namespace, v: Vectors, block: slice, box: Box) -> _Landing:
+def _project(xp: Namespace, v: Vectors, block: slice, box: Box) -> _ProjectedTrial:
     x, d, old, g = (cut(vector, block) for vector in (v.x, v.d, v.g, v.trial_g))
     aim = _stride(v, block, v.trial_step) + x
     point = box.clip(xp, aim)
@@ -73,7 +73,7 @@ def _land(xp: Namespace, v: Vectors, block: slice, box: Box) -> _Landing:
         before = xp.where(held | (chord == 0), free, old)
     else:
         before = xp.where(box.holds(x, old), 0.0, old)
-    return _Landing(point, stopped, chord, held, free, before)
+    return _ProjectedTrial(point, stopped, chord, held, free, before)
 
 
 def terms(
@@ -86,7 +86,7 @@ def terms(
     line, before, sizes, last = d, old, [g, g], []
     if v.box:
         box = v.box.cut(block)
-        at, room = _land(xp, v, block, box), box.room(xp, cut(v.x, block), d > 0)
+        at, room = _project(xp, v, block, box), box.distance(xp, cut(v.x, block), d > 0)
         shares = xp.where(d == 0, 0.0, _stride(v, block, v.trial_step) / room)
         sizes = [box.projected(xp, at.point, g), g, shares]
         last = [(g if scale is None else scale * g, xp.where(at.stopped, 0.0, d))]
@@ -125,15 +125,15 @@ def narrowed(
     return narrow + [cut(v.diagonal, block) * column for column in narrow[: len(columns) - 2]]
 
 
-def turn(
-    xp: Namespace, v: Vectors, block: slice, move: Move, sums: list[Array], dtype: Array
+def advance(
+    xp: Namespace, v: Vectors, block: slice, move: StepUpdate, sums: list[Array], dtype: Array
 ) -> tuple[Array, Array] | None:
     """Update x, g, d and the shadow, and return any pair to keep, in `dtype`.
 
     `sums` is empty, or the weighted sums of the s_i and of the y_i.
     """
     g, d, box = cut(v.trial_g, block), cut(v.d, block), v.box and v.box.cut(block)
-    at = box and _land(xp, v, block, box)
+    at = box and _project(xp, v, block, box)
     x = at.point if at and _is_zero(move.slide) else on_path(xp, v, block, move.step)
     v.x = put(v.x, block, x)
     v.g, y = _follow(xp, v.g, g, block, move.slide)
@@ -146,24 +146,24 @@ def turn(
         scale = cut(v.scale, block)
         g, y = scale * g, scale * y
     of_g, of_y, of_d = move.direction
-    turned = of_g * g
+    new_direction = of_g * g
     if not _is_zero(of_y):
-        turned += of_y * y
+        new_direction += of_y * y
     if sums:
-        turned += sums[1]
+        new_direction += sums[1]
     if v.diagonal is not None:
-        turned *= cut(v.diagonal, block)
+        new_direction *= cut(v.diagonal, block)
     if sums:
-        turned += sums[0]
+        new_direction += sums[0]
     pair = move.keep and _kept(xp, v, block, move.keep, d, y, dtype)
     # The old d may hold an inf.
     if not isinstance(of_d, float):
-        turned += xp.where(of_d == 0, 0.0, of_d * d)
+        new_direction += xp.where(of_d == 0, 0.0, of_d * d)
     elif of_d:
-        turned += of_d * d
+        new_direction += of_d * d
     if box and at:
-        turned = xp.where(at.held | box.holds(x, -turned), 0.0, turned)
-    v.d = put(v.d, block, turned)
+        new_direction = xp.where(at.held | box.holds(x, -new_direction), 0.0, new_direction)
+    v.d = put(v.d, block, new_direction)
     return pair
 
 
@@ -180,7 +180,7 @@ def _follow(
 
 
 def _kept(
-    xp: Namespace, v: Vectors, block: slice, keep: Keep, d: Array, y: Array, dtype: Array
+    xp: Namespace, v: Vectors, block: slice, keep: NewPair, d: Array, y: Array, dtype: Array
 ) -> tuple[Array, Array]:
     s, y = keep.d_factor * d, keep.y_factor * y
     if s.dtype != dtype:

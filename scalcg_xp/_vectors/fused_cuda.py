@@ -13,13 +13,13 @@ from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp._cuda import C_TYPES, THREADS, WARP, load, read_source
 from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
 from scalcg_xp._vectors.protocol import (
-    KEEP_NONE,
     MAXIMA,
     MOST_PAIRS,
+    NO_NEW_PAIR,
     SCALARS,
-    Move,
-    Probe,
-    Reading,
+    InnerProducts,
+    Request,
+    StepUpdate,
     Table,
 )
 
@@ -29,11 +29,14 @@ _SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
 _SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED, _WITH_X = 16, 32, 64, 128
 _ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
 
-# Enough to fill a large GPU. They do not depend on the device, so neither do the sums.
+# The most blocks of a launch: enough to fill a large GPU. It is the same for every device, so that
+# the order of the sums is too.
 _MOST_BLOCKS = 4096
-_TERMS_PER_THREAD = 32  # of a sum: enough to repay merging the threads
+# The fewest terms of a sum that a thread takes. Merging the threads' sums, in float64, is then a
+# small part of the work; the roofline benchmark counts it.
+_TERMS_PER_THREAD = 32
 
-# How often each scalar of a reading holds a gradient as a factor.
+# The degree of each inner product in the gradient, for undoing the scaling by `unit`.
 _LINEAR = (
     "gmax",
     "scaled_gmax",
@@ -45,7 +48,9 @@ _LINEAR = (
     "sensitivity",
 )
 _QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
-_DEGREES = np.array([(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in Reading._fields[:SCALARS]])
+_DEGREES = np.array(
+    [(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in InnerProducts._fields[:SCALARS]]
+)
 
 _TOTALS = ("total<float>", "total<double>")
 
@@ -71,7 +76,7 @@ class CudaKernels:
         self._blocks = self._blocks_for(1)
         self._summing_blocks = self._blocks_for(_TERMS_PER_THREAD)
 
-    def room(self, like: Array) -> Array:
+    def allocate_point(self, like: Array) -> Array:
         return self.xp.empty(self._n, dtype=self._dtype)
 
     @np.errstate(all="ignore")
@@ -81,17 +86,17 @@ class CudaKernels:
         return point
 
     @np.errstate(all="ignore")
-    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
+    def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         unit, blocks = 1.0, self._summing_blocks
         if self._pair_dtype == np.float32:
             reach = np.finfo(self._dtype).max ** 0.9
-            unit = unit_for(max(1 / reach, min(probe.gmax, reach)))
-        partials = self.xp.empty((SCALARS + 4 * probe.pairs, blocks), dtype=np.float64)
+            unit = unit_for(max(1 / reach, min(request.gmax, reach)))
+        partials = self.xp.empty((SCALARS + 4 * request.pairs, blocks), dtype=np.float64)
         self._launch(
             "measure",
-            blocks * (1 + -(-probe.pairs // _PAIRS_PER_TILE)),
-            _flags(v, _WITH_D * probe.with_d + _WITH_X * probe.with_x),
-            np.int32(probe.pairs),
+            blocks * (1 + -(-request.pairs // _PAIRS_PER_TILE)),
+            _flags(v, _WITH_D * request.with_d + _WITH_X * request.with_x),
+            np.int32(request.pairs),
             np.int32(blocks),
             self._dtype.type(unit),
             partials,
@@ -101,11 +106,15 @@ class CudaKernels:
         for degree in (1, 2):
             numbers[:SCALARS][degree <= _DEGREES] /= unit
         numbers[SCALARS:] /= unit
-        return Reading.of(numbers)._replace(f=f) if isinstance(f, float) else Reading.of(numbers)
+        return (
+            InnerProducts.of(numbers)._replace(f=f)
+            if isinstance(f, float)
+            else InnerProducts.of(numbers)
+        )
 
     @np.errstate(all="ignore")
-    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
-        keep, pairs = move.keep or KEEP_NONE, move.of_pairs.shape[1]
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
+        keep, pairs = move.keep or NO_NEW_PAIR, move.of_pairs.shape[1]
         weights = np.zeros((2, MOST_PAIRS), self._pair_dtype)
         weights[:, :pairs], size = in_range(move.of_pairs, v.pairs.narrow)
         steps = move.step, move.slide, move.next_step, move.anchor_step or 0.0

@@ -18,13 +18,14 @@ from scalcg_xp._arrays import Array, Namespace, on_host
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.formulas import WHOLE
 from scalcg_xp._vectors.kernels import Vectors, in_range
-from scalcg_xp._vectors.protocol import NO_PAIRS, Keep, Move, Probe, Reading, Table
-from scalcg_xp._vectors.unpacking import reading_from
+from scalcg_xp._vectors.protocol import NO_PAIRS, InnerProducts, NewPair, Request, StepUpdate, Table
+from scalcg_xp._vectors.unpacking import products_from
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Named = dict[str, Any]
 
 _NAMES = [field.name for field in fields(Vectors) if field.name not in ("pairs", "anchor")]
+# Up to this many rows, XLA fuses an explicit sum into one loop, which is faster than its matmul.
 _UNROLLED_ROWS = 8
 
 # A GPU's default for float32 products keeps three digits.
@@ -104,7 +105,7 @@ def _accumulate(sums: list[Array], begun: bool, weights: Array, s: Array, y: Arr
 
 
 @_jit("updated", "slab", static=("updates_shadow",))
-def _turn(
+def _advance(
     updated: _Named,
     read: _Named,
     slab: list[Array],
@@ -116,10 +117,10 @@ def _turn(
     """The compiler drops the work for whatever is not among `updated` or in `slab`."""
     v = _vectors(updated, read)
     step, slide, of_g, of_y, of_d, size, d_factor, y_factor = scalars
-    keep = Keep(d_factor, y_factor, row, updates_shadow) if slab else None
-    move = Move(step, slide, (of_g, of_y, of_d), NO_PAIRS, 0.0, keep)
+    keep = NewPair(d_factor, y_factor, row, updates_shadow) if slab else None
+    move = StepUpdate(step, slide, (of_g, of_y, of_d), NO_PAIRS, 0.0, keep)
     wide = [size * part.astype(v.x.dtype) for part in sums]
-    pair = formulas.turn(jnp, v, WHOLE, move, wide, slab[0].dtype if slab else None)
+    pair = formulas.advance(jnp, v, WHOLE, move, wide, slab[0].dtype if slab else None)
     slab = [side.at[row].set(values) for side, values in zip(slab, pair or (), strict=True)]
     return {name: getattr(v, name) for name in updated}, slab
 
@@ -142,33 +143,33 @@ class JittedKernels:
         self._in_one_loop = on_host(like) and bool(jax.config.jax_enable_x64)
         self._scratch: list[Array] = []  # new pages cost more than the pass that fills them
 
-    def room(self, like: Array) -> None:
-        """XLA finds its own."""
+    def allocate_point(self, like: Array) -> None:
+        """XLA allocates its results itself."""
 
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         return _trial(v.x, {"d": v.d, "scale": v.scale, "box": v.box}, step)
 
     @np.errstate(all="ignore")
-    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
+    def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         named, pairs = {name: getattr(v, name) for name in _NAMES}, v.pairs
-        first_slab = (pairs.s[0], pairs.y[0]) if probe.with_d else None
+        first_slab = (pairs.s[0], pairs.y[0]) if request.with_d else None
         on_device = np.zeros((), self._dtype) if isinstance(f, float) else f
 
         def fetch(unit: float, in_parts: bool) -> tuple[float, Table]:
-            scratch = self._take(v, (2 if v.diagonal is None else 4) * bool(probe.pairs))
-            options = probe.with_x, in_parts, self._in_one_loop, pairs.limit
+            scratch = self._take(v, (2 if v.diagonal is None else 4) * bool(request.pairs))
+            options = request.with_x, in_parts, self._in_one_loop, pairs.limit
             numbers, columns = _scalars(named, on_device, first_slab, scratch, unit, *options)
-            for first, s, y in pairs.slabs(probe.pairs):
+            for first, s, y in pairs.slabs(request.pairs):
                 numbers = _products(numbers, first, s, y, columns)
             self._scratch += columns
             by_pair, head = np.split(np.asarray(numbers, dtype=np.float64), [4 * pairs.limit])
-            table = np.append(head[1:], by_pair.reshape(-1, 4)[: probe.pairs].T)
+            table = np.append(head[1:], by_pair.reshape(-1, 4)[: request.pairs].T)
             return f if isinstance(f, float) else float(head[0]), table[None]
 
-        return reading_from(fetch, v, probe, self._dtype == np.float32)
+        return products_from(fetch, v, request, self._dtype == np.float32)
 
     @np.errstate(all="ignore")
-    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         if move.anchor_step is not None:
             v.anchor = self.trial(v, move.anchor_step, None)
         pairs, count, keep = v.pairs, move.of_pairs.shape[1], move.keep
@@ -183,7 +184,9 @@ class JittedKernels:
         def update(names: tuple[str, ...], slab: list[Array], row: int = 0) -> list[Array]:
             read = {name: getattr(v, name) for name in _NAMES if name not in names}
             own, learns = {name: getattr(v, name) for name in names}, "shadow" in names
-            own, slab = _turn(own, read, slab, row, sums if "d" in names else [], scalars, learns)
+            own, slab = _advance(
+                own, read, slab, row, sums if "d" in names else [], scalars, learns
+            )
             vars(v).update(own)
             return slab
 

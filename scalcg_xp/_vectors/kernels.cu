@@ -9,9 +9,9 @@ constexpr int MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
 constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100;
-// The scalars of a Reading, in order.
+// The scalars of a InnerProducts, in order.
 enum {
-    GMAX, SCALED_GMAX, REACH, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
+    GMAX, SCALED_GMAX, BOUND_RATIO, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
     DP, DQ, CHORD_SLOPE, PATH_SLOPE, SENSITIVITY, SCALARS
 };
 
@@ -55,18 +55,18 @@ struct Interval {
         : low(v.lower ? v.lower[i] : v.all_lower), high(v.upper ? v.upper[i] : v.all_upper) {}
     __device__ T clip(T x) const { return x < low ? low : x > high ? high : x; }
     __device__ bool holds(T x, T g) const { return (x <= low && g >= 0) || (x >= high && g <= 0); }
-    __device__ T room(T x, bool upward) const { return upward ? high - x : x - low; }
+    __device__ T distance(T x, bool upward) const { return upward ? high - x : x - low; }
 };
 
 // One variable at the trial point, in the caller's units. y is g - before.
 template <typename T>
-struct Landing {
+struct ProjectedTrial {
     T raw, raw_old, d, w, g, before, chord;
-    T point = 0, projected, reach = 0;
+    T point = 0, projected, bound_ratio = 0;
     bool held = false, stopped = false;
 
     template <typename R>
-    __device__ __forceinline__ Landing(const Vectors<T, R>& v, long long i, int flags, bool bounded)
+    __device__ __forceinline__ ProjectedTrial(const Vectors<T, R>& v, long long i, int flags, bool bounded)
         : raw(v.gradient[i]), raw_old(v.old_gradient[i]), d(v.direction[i]),
           w(flags & SCALED ? v.scale[i] : T(1)), g(raw), before(raw_old), chord(d),
           projected(magnitude(raw)) {
@@ -78,9 +78,9 @@ struct Landing {
         g = held ? T(0) : raw;
         if (flags & PRECONDITIONED) before = box.holds(x, raw_old) ? T(0) : raw_old;
         else if (held || chord == 0) before = g;
-        const T room = box.room(point, raw < 0);
-        projected = (room < projected ? room : projected) + 0 * raw;  // an inf must show
-        if (d != 0) reach = magnitude(v.trial_step * (w * d) / box.room(x, d > 0));
+        const T distance = box.distance(point, raw < 0);
+        projected = (distance < projected ? distance : projected) + 0 * raw;  // an inf must show
+        if (d != 0) bound_ratio = magnitude(v.trial_step * (w * d) / box.distance(x, d > 0));
     }
 };
 
@@ -101,7 +101,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
 #pragma unroll 2
     for (long long i = share.first; i < share.n; i += share.stride) {
         const T x = flags & WITH_X ? v.x[i] : T(0);
-        const Landing<T> at(v, i, flags, IN_BOX);
+        const ProjectedTrial<T> at(v, i, flags, IN_BOX);
         const A w = at.w, d = at.chord, old = w * (unit * at.raw_old);
         const A g = w * (unit * at.g), y = w * (unit * at.g - unit * at.before);
         A mg = g, my = y, spread = d;
@@ -119,7 +119,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         if (flags & WITH_X)
             own[SENSITIVITY] += magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * x);
         if (IN_BOX) {
-            own[REACH] = larger(own[REACH], A(at.reach)), own[CHORD_SLOPE] += old * d;
+            own[BOUND_RATIO] = larger(own[BOUND_RATIO], A(at.bound_ratio)), own[CHORD_SLOPE] += old * d;
             own[PATH_SLOPE] += w * (unit * at.raw) * (at.stopped ? A(0) : d);
         }
         own[GG] += g * mg, own[GY] += y * mg, own[GD] += g * d;
@@ -139,7 +139,7 @@ __device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share sha
     else add_scalars<0, IN_BOX>(own, share, flags, unit, v);
 }
 
-// Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
+// Whether float32 held a thread's squares, with distance for y's to be far smaller than g's.
 // Exact zeros, which are common at bounds, lose nothing.
 template <typename T>
 __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
@@ -175,7 +175,7 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
                                                     blocks, v);
     R own[4 * COUNT] = {};
     for (long long i = share.first; i < share.n; i += share.stride) {
-        const Landing<T> at(v, i, flags, IN_BOX);
+        const ProjectedTrial<T> at(v, i, flags, IN_BOX);
         const R g = unit * at.w * at.g, y = unit * at.w * (at.g - at.before);
         const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
         const R dg = diagonal * g, dy = diagonal * y;
@@ -237,7 +237,7 @@ gram(long long n, int pairs, int blocks, double* __restrict__ partials, const Ve
     });
 }
 
-// One warp for each number. f joins a reading here, so one transfer brings it all.
+// One warp for each number. f joins them here, so one transfer brings it all.
 template <typename T>
 __global__ void __launch_bounds__(WARP)
 total(int blocks, int maxima, int has_f, double* __restrict__ numbers,
@@ -262,7 +262,7 @@ advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, cons
         const T here = v.x[i];
         const R diagonal = flags & DIAGONAL ? v.diagonal[i] : R(1);
         const R shadow = flags & UPDATE_SHADOW ? v.shadow[i] : R(1);
-        const Landing<T> at(v, i, flags, flags & BOUNDED);
+        const ProjectedTrial<T> at(v, i, flags, flags & BOUNDED);
         const T w = at.w, d = at.chord, stride = w * at.d;
         const T g = flags & PRECONDITIONED ? v.mg[i] : w * at.g;
         const T y = flags & PRECONDITIONED ? g - v.old_mg[i] : w * (at.g - at.before);
@@ -271,8 +271,8 @@ advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, cons
         for (int k = 0; k < pairs; ++k)
             of_s += c.of_s[k] * v.s[k][i], of_y += c.of_kept_y[k] * v.y[k][i];
 
-        T turned = diagonal * (c.of_g * g + c.of_y * y + c.size * of_y) + c.size * of_s;
-        if (c.of_d != 0) turned += c.of_d * d;  // the old d may hold an inf
+        T new_d = diagonal * (c.of_g * g + c.of_y * y + c.size * of_y) + c.size * of_s;
+        if (c.of_d != 0) new_d += c.of_d * d;  // the old d may hold an inf
         if (slot >= 0) {
             const R s = v.s[slot][i] = c.d_factor * d, kept_y = v.y[slot][i] = c.y_factor * y;
             const R shrink = kept_y * kept_y * shadow - s * s / shadow + 1;
@@ -281,10 +281,10 @@ advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, cons
         if (flags & SET_ANCHOR) v.anchor[i] = box.clip(along(here, c.anchor_step, stride));
         if (flags & PRECONDITIONED) v.old_mg[i] = c.slide != 0 ? g + c.slide * y : g;
         const T moved = box.clip(along(here, c.step, stride));
-        if (flags & BOUNDED && (at.held || box.holds(moved, -turned))) turned = 0;
+        if (flags & BOUNDED && (at.held || box.holds(moved, -new_d))) new_d = 0;
         v.x[i] = moved;
         v.old_gradient[i] = c.slide != 0 ? at.raw + c.slide * (at.raw - at.raw_old) : at.raw;
-        v.direction[i] = turned;
-        point[i] = box.clip(along(moved, c.next_step, w * turned));
+        v.direction[i] = new_d;
+        point[i] = box.clip(along(moved, c.next_step, w * new_d));
     }
 }

@@ -9,9 +9,10 @@ import numpy as np
 from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.pairs import Pairs
-from scalcg_xp._vectors.protocol import Move, Probe, Reading, Table
+from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table
 
-# An update multiplies an entry of the shadow by between 1/2 and this. kernels.cu has it too.
+# The most that one update multiplies an entry of the shadow by. The formula has a pole where a step
+# moves one variable alone, and this keeps clear of it. kernels.cu has the same value.
 MOST_GROWTH = 100.0
 
 
@@ -41,16 +42,16 @@ class Vectors:
 class Kernels(Protocol):
     xp: Namespace
 
-    def room(self, like: Array) -> Array:
-        """Where the next trial point will go: memory that nobody else holds."""
+    def allocate_point(self, like: Array) -> Array:
+        """Memory for the next trial point, which nobody else refers to."""
 
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         """x + step d, clipped to the box."""
 
-    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
-        """The reading for an evaluation, brought to the host in one transfer with f."""
+    def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
+        """The inner products of an evaluation, brought to the host in one transfer with f."""
 
-    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         """Update `v`, with any kept pair in the slot named, and return the next trial point.
 
         The new x is, to the bit, what `trial` gave for the same step.

@@ -4,23 +4,25 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
+from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair
-from scalcg_xp._vectors.protocol import Keep, Move, Probe, Reading, Table
-from scalcg_xp._vectors.sharing import Bridge
+from scalcg_xp._vectors.protocol import InnerProducts, NewPair, Request, StepUpdate, Table
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
 
-_DIAGONAL_RANGE = 1e15  # so that the shadow stays within float32 until the next renewal
+# The diagonal is clipped to this and its inverse. Ten updates of the shadow then multiply it by at
+# most 1e20, which stays within float32.
+_DIAGONAL_RANGE = 1e15
 
 
-class Allowance(NamedTuple):
+class PairBudget(NamedTuple):
     """The pairs that a layer may keep."""
 
     pairs: int
     precision: str
-    negotiable: bool = False  # it may make do with fewer when memory runs out
+    may_shrink: bool = False  # it may keep fewer when memory runs out
 
 
 class LocalLayer:
@@ -34,31 +36,31 @@ class LocalLayer:
         self,
         objective: FlatObjective,
         kernels: Kernels,
-        bridge: Bridge,
+        adapter: Adapter,
         start: Mapping[str, Array],
-        allowance: Allowance,
+        budget: PairBudget,
         scale: Array | None = None,
         precond: Callable[[Array], Array] | None = None,
         box: Box | None = None,
     ) -> None:
         """`start` holds x, any other of the `Vectors`, and pairs s0, y0, ... All are copied."""
         self._objective, self._precond = objective, precond
-        self._kernels, self._bridge = kernels, bridge
-        self.most_pairs, self._negotiable = allowance.pairs, allowance.negotiable
+        self._kernels, self._adapter = kernels, adapter
+        self.most_pairs, self._may_shrink = budget.pairs, budget.may_shrink
         xp, names = kernels.xp, [name for name in start if not is_of_a_pair(name)]
-        own = {name: copied(xp, bridge.inward(start[name])) for name in names}
+        own = {name: copied(xp, adapter.to_kernels(start[name])) for name in names}
         if scale is not None:
-            own["scale"] = copied(xp, bridge.inward(scale))
+            own["scale"] = copied(xp, adapter.to_kernels(scale))
         if "g" not in own:
             own |= {name: xp.zeros_like(own["x"]) for name in "gd"}
             own |= {"mg": xp.zeros_like(own["x"])} if precond else {}
-        pairs = Pairs(xp, own["x"], allowance.precision, allowance.pairs)
+        pairs = Pairs(xp, own["x"], budget.precision, budget.pairs)
         for slot in range((len(start) - len(names)) // 2):
             if slot == pairs.slots:
                 pairs.grow()
-            pairs.put(slot, slice(None), *(bridge.inward(start[f"{k}{slot}"]) for k in "sy"))
+            pairs.put(slot, slice(None), *(adapter.to_kernels(start[f"{k}{slot}"]) for k in "sy"))
         if box:
-            box = box.map(lambda side: copied(xp, bridge.inward(side)))
+            box = box.map(lambda side: copied(xp, adapter.to_kernels(side)))
         self._v = Vectors(pairs=pairs, box=box, **own)
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
@@ -69,7 +71,7 @@ class LocalLayer:
     def is_preconditioned(self) -> bool:
         return self._v.mg is not None
 
-    def confine(self) -> bool:
+    def clip_to_box(self) -> bool:
         """Clip x and the anchor to the box. Returns whether either was outside."""
         v, xp, outside = self._v, self._kernels.xp, False
         for name in ("x", "anchor"):
@@ -78,47 +80,50 @@ class LocalLayer:
                 outside |= bool(xp.any(inside != point))
         return outside
 
-    def evaluate(self, probe: Probe) -> Reading:
-        may_give_back, self._just_grown = self._just_grown and self._negotiable, False
+    def evaluate(self, request: Request) -> InnerProducts:
+        may_give_back, self._just_grown = self._just_grown and self._may_shrink, False
         try:
-            return self._evaluate(probe)
+            return self._evaluate(request)
         except Exception as error:
             if not (may_give_back and is_out_of_memory(error)):
                 raise
-        # The new slab took what the objective needs. The run's scalars still count its pair.
+        # The newest slab took memory that the objective needs. Until this returns, the algorithm
+        # still counts the pair in it.
         self.intact, pairs = False, self._v.pairs
         pairs.shrink()
-        reading = self._evaluate(probe._replace(pairs=min(probe.pairs, pairs.slots)))
+        products = self._evaluate(request._replace(pairs=min(request.pairs, pairs.slots)))
         self.intact = True
-        return reading
+        return products
 
-    def _evaluate(self, probe: Probe) -> Reading:
-        v, inward = self._v, self._bridge.inward
-        v.trial_g, v.trial_mg, v.trial_step = None, None, probe.step
-        f, gradient = self._objective(self._take_point(probe.step))
-        v.trial_g = inward(gradient)
+    def _evaluate(self, request: Request) -> InnerProducts:
+        v, to_kernels = self._v, self._adapter.to_kernels
+        v.trial_g, v.trial_mg, v.trial_step = None, None, request.step
+        f, gradient = self._objective(self._take_point(request.step))
+        v.trial_g = to_kernels(gradient)
         if not isinstance(f, float):
-            f = inward(f)
+            f = to_kernels(f)
         if self._precond:
             # It is user code, and so may write to the objective's buffers.
             v.trial_g = copied(self._kernels.xp, v.trial_g)
             if v.mg is None:  # the run was resumed from one without
                 v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
-            v.trial_mg = self._preconditioned(v.trial_g, probe.step)
-        return self._kernels.measure(v, f, probe)
+            v.trial_mg = self._preconditioned(v.trial_g, request.step)
+        return self._kernels.measure(v, f, request)
 
     def _preconditioned(self, g: Array, step: float) -> Array:
         assert self._precond
-        v, kernels, bridge = self._v, self._kernels, self._bridge
+        v, kernels, adapter = self._v, self._kernels, self._adapter
         # A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
         usable = kernels.xp.isfinite(g)
         if v.box:
-            usable &= ~v.box.holds(kernels.trial(v, step, kernels.room(v.x)), g)
-        return bridge.inward(self._precond(bridge.outward(kernels.xp.where(usable, g, 0.0))))
+            usable &= ~v.box.holds(kernels.trial(v, step, kernels.allocate_point(v.x)), g)
+        return adapter.to_kernels(
+            self._precond(adapter.to_caller(kernels.xp.where(usable, g, 0.0)))
+        )
 
-    def advance(self, move: Move) -> int | None:
+    def advance(self, move: StepUpdate) -> int | None:
         v = self._v
-        point = self._kernels.room(v.x)
+        point = self._kernels.allocate_point(v.x)
         if move.anchor_step is not None and v.anchor is None:
             v.anchor = self._kernels.xp.empty_like(v.x)
         in_use, keep = move.of_pairs.shape[1], move.keep
@@ -131,7 +136,7 @@ class LocalLayer:
         v.trial_g = v.trial_mg = None
         return move.keep.slot if move.keep else None
 
-    def _placed(self, keep: Keep, in_use: int) -> Keep | None:
+    def _placed(self, keep: NewPair, in_use: int) -> NewPair | None:
         """The pair goes in a new slot while there is room for one."""
         v, pairs = self._v, self._v.pairs
         try:
@@ -141,7 +146,7 @@ class LocalLayer:
             if keep.updates_shadow and v.shadow is None and pairs.limit:
                 v.diagonal, v.shadow = pairs.ones(), pairs.ones()
         except Exception as error:
-            if not (self._negotiable and is_out_of_memory(error)):
+            if not (self._may_shrink and is_out_of_memory(error)):
                 raise
             pairs.limit = pairs.slots
         if keep.updates_shadow and v.shadow is None:
@@ -150,7 +155,7 @@ class LocalLayer:
             return keep._replace(slot=in_use)
         return keep if in_use else None
 
-    def retreat(self) -> None:
+    def return_to_anchor(self) -> None:
         self._point = self._v.trial_g = None
         self._v.x = copied(self._kernels.xp, self._v.anchor)
 
@@ -169,13 +174,13 @@ class LocalLayer:
         self._v.diagonal = self._v.shadow = None
 
     def copy_of_x(self) -> Array:
-        return self._bridge.outward(copied(self._kernels.xp, self._v.x))
+        return self._adapter.to_caller(copied(self._kernels.xp, self._v.x))
 
     def borrow(self, name: str) -> Array:
         """One of the `Vectors`, or s0, y0, ..., valid until the run goes on."""
         if is_of_a_pair(name):
-            return self._bridge.outward(self._v.pairs.pair(int(name[1:]))[name[0] == "y"])
-        return self._bridge.outward(getattr(self._v, name))
+            return self._adapter.to_caller(self._v.pairs.pair(int(name[1:]))[name[0] == "y"])
+        return self._adapter.to_caller(getattr(self._v, name))
 
     def solution(self, at_trial: bool) -> tuple[Array, Array]:
         """Copies of x and its gradient, or of the latest trial point and its gradient."""
@@ -186,11 +191,11 @@ class LocalLayer:
         gradient = copied(self._kernels.xp, v.trial_g if at_trial else v.g)
         v.trial_g = None
         x = self._take_point(self._step) if at_trial else self.copy_of_x()
-        return x, self._bridge.outward(gradient)
+        return x, self._adapter.to_caller(gradient)
 
     def _take_point(self, step: float) -> Array:
         point, self._point = self._point if step == self._step else None, None
         self._step = step
         if point is None:
-            point = self._kernels.trial(self._v, step, self._kernels.room(self._v.x))
-        return self._bridge.outward(point)
+            point = self._kernels.trial(self._v, step, self._kernels.allocate_point(self._v.x))
+        return self._adapter.to_caller(point)

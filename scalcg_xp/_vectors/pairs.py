@@ -1,4 +1,4 @@
-"""Room for the kept pairs, taken as they come."""
+"""Storage for the pairs (s, y), allocated as they come."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -12,11 +12,15 @@ from scalcg_xp._arrays import Array, Namespace, dtype_name
 Slab: TypeAlias = tuple[slice, Array, Array]
 """Some slots: their numbers, their s and their y."""
 
+# From this n, pairs are float32 whatever x is. That halves their memory traffic, and they only
+# shape the direction. For shorter vectors, converting costs more than it saves.
 NARROW_FROM = 20_000
-"""From this n, pairs are float32 whatever x is: that halves their traffic and costs no steps."""
 
+# Short pairs share a slab of this size, since each slab costs separate library calls.
 _SMALL_SLAB_BYTES = 1 << 20
+# Slabs of long pairs double in size up to this, which bounds the unused memory to three pairs.
 _MOST_ROWS_OF_A_LARGE_SLAB = 4
+# On JAX all slabs have one shape, since each shape is compiled for. It divides the usual memories.
 _ROWS_ON_JAX = 5
 
 

@@ -10,17 +10,18 @@ from scalcg_xp._arrays import (
     Array,
     Namespace,
     full_precision,
-    keep_heap_for_blocks,
     on_host,
+    raise_trim_threshold,
     to_host,
 )
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.formulas import WHOLE, cut, on_path, put
 from scalcg_xp._vectors.kernels import Vectors, in_range
-from scalcg_xp._vectors.protocol import SCALARS, Move, Probe, Reading, Table
-from scalcg_xp._vectors.unpacking import reading_from
+from scalcg_xp._vectors.protocol import SCALARS, InnerProducts, Request, StepUpdate, Table
+from scalcg_xp._vectors.unpacking import products_from
 
-# Elements per block. NumPy's stay in cache; torch needs larger ones to repay its calls.
+# Elements per block. NumPy's temporaries then stay in L2 cache. A call of torch costs more, so its
+# blocks are larger.
 _NUMPY_BLOCK = 1 << 15
 _TORCH_BLOCK = 1 << 17
 
@@ -38,14 +39,14 @@ class PortableKernels:
             self._blocks = [slice(start, start + size) for start in range(0, n, size)]
         self._dot = self._times = full_precision(operator.matmul, like)
         if self._on_numpy:
-            keep_heap_for_blocks(like)
+            raise_trim_threshold(like)
             # NumPy's dot is the quicker call, but copies a block of a matrix.
             self._dot = np.ndarray.dot
             self._times = self._dot if n <= size else self._times
         self._single, self._empty = like.dtype == xp.float32, n == 0
         self._device = compat.device(like)
 
-    def room(self, like: Array) -> Array | None:
+    def allocate_point(self, like: Array) -> Array | None:
         return None if self._blocks[0] is WHOLE else self.xp.empty_like(like)
 
     @np.errstate(all="ignore")
@@ -55,25 +56,25 @@ class PortableKernels:
         return point
 
     @np.errstate(all="ignore")
-    def measure(self, v: Vectors, f: Array | float, probe: Probe) -> Reading:
+    def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         if self._empty:
-            return Reading.of(np.zeros(SCALARS + 4 * probe.pairs))._replace(f=float(f))
+            return InnerProducts.of(np.zeros(SCALARS + 4 * request.pairs))._replace(f=float(f))
 
         def fetch(unit: float, in_parts: bool) -> tuple[float, Table]:
             parts = []
             for block in self._blocks:
-                parts += self._measure_block(v, block, probe, unit, in_parts)
+                parts += self._measure_block(v, block, request, unit, in_parts)
             return self._fetch(f, parts)
 
-        return reading_from(fetch, v, probe, self._single)
+        return products_from(fetch, v, request, self._single)
 
     def _measure_block(
-        self, v: Vectors, block: slice, probe: Probe, unit: float, in_parts: bool
+        self, v: Vectors, block: slice, request: Request, unit: float, in_parts: bool
     ) -> list[Array]:
         """A block's numbers, as short vectors that are still on the device."""
         xp, dot, times = self.xp, self._dot, self._times
-        first_pair = v.pairs.pair(0) if probe.with_d else None
-        sizes, factors, columns = formulas.terms(xp, v, block, probe.with_x, first_pair)
+        first_pair = v.pairs.pair(0) if request.with_d else None
+        sizes, factors, columns = formulas.terms(xp, v, block, request.with_x, first_pair)
         head = [self._largest(sizes[0])]
         head += head if sizes[-1] is sizes[0] else [self._largest(size) for size in sizes[1:]]
         if in_parts:
@@ -81,10 +82,10 @@ class PortableKernels:
         else:
             head += [dot(a, b) for a, b in factors]
         numbers = [np.array(head) if self._on_numpy else xp.stack(head)]
-        if probe.pairs:
+        if request.pairs:
             if v.pairs.narrow:
                 columns = formulas.narrowed(xp, v, block, columns, unit)
-            slabs = v.pairs.used(probe.pairs, block)
+            slabs = v.pairs.used(request.pairs, block)
             numbers += [times(s, column) for column in columns[:2] for _, s, _ in slabs]
             numbers += [times(y, column) for column in columns[-2:] for _, _, y in slabs]
         return numbers
@@ -106,14 +107,14 @@ class PortableKernels:
         return float(f), numbers.reshape(len(self._blocks), -1)
 
     @np.errstate(all="ignore")
-    def advance(self, v: Vectors, move: Move, point: Array) -> Array:
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         xp, (weights, size) = self.xp, in_range(move.of_pairs, v.pairs.narrow)
         if weights.size and (self._single or v.pairs.narrow or not self._on_numpy):
             weights = xp.asarray(weights, dtype=v.pairs.dtype, device=self._device)
         for block in self._blocks:
             if move.anchor_step is not None:
                 v.anchor = put(v.anchor, block, on_path(xp, v, block, move.anchor_step))
-            pair = formulas.turn(
+            pair = formulas.advance(
                 xp, v, block, move, self._sums(v, block, weights, size), v.pairs.dtype
             )
             if move.keep and pair:

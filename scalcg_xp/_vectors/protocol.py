@@ -20,28 +20,30 @@ from numpy.typing import NDArray
 
 Table: TypeAlias = NDArray[np.float64]
 
+# The pairs' addresses and coefficients must fit in the 4 kB of a CUDA kernel's arguments.
 MOST_PAIRS = 100
-"""Their addresses and coefficients must fit in the 4 kB of a CUDA kernel's arguments."""
 
 NO_PAIRS: Table = np.zeros((4, 0))
 
 
-class Probe(NamedTuple):
+class Request(NamedTuple):
     """An evaluation to make."""
 
     step: float  # it is at x + step d
     pairs: int = 0  # the slots in use
     with_d: bool = False  # also take d's products with the pair in slot 0
-    gmax: float = 1.0  # the expected size of g, to keep it in range beside float32 pairs
+    gmax: float = 1.0  # the expected size of g, to scale it into the range of float32 pairs
     with_x: bool = False  # also take the sensitivity
 
 
-class Reading(NamedTuple):
-    """One evaluation: maxima, then sums. Two letters name an inner product."""
+class InnerProducts(NamedTuple):
+    """What one evaluation brings to the host: maxima, f and sums. Two letters name an inner
+    product.
+    """
 
     gmax: float  # max|g| in the caller's units; with bounds, of the projected gradient
     scaled_gmax: float
-    reach: float  # the largest share of its way to a bound that step d takes any variable
+    bound_ratio: float  # the largest move of a variable, over its distance to the bound ahead
     f: float
     origin_slope: float  # the gradient at x, times d
     gg: float
@@ -56,12 +58,12 @@ class Reading(NamedTuple):
     dp: float  # d with the s and y of slot 0
     dq: float
     chord_slope: float  # the gradient at x, times the chord
-    path_slope: float  # that of f along the path, at the trial
+    path_slope: float  # the slope of f along the clipped path, at the trial
     sensitivity: float  # the sum of |g_i x_i| at x, over the free variables
     pairs: Table  # four rows: s_i.g, s_i.y, y_i.Mg and y_i.My
 
     @classmethod
-    def of(cls, numbers: Table) -> "Reading":
+    def of(cls, numbers: Table) -> "InnerProducts":
         """From the fields in order, with the table's rows at the end."""
         return cls._make([*numbers[:SCALARS].tolist(), numbers[SCALARS:].reshape(4, -1)])
 
@@ -74,13 +76,13 @@ class Reading(NamedTuple):
         return math.isfinite(self.f) and math.isfinite(self.gmax)
 
 
+# How many of the leading fields of `InnerProducts` are maxima.
 MAXIMA = 3
-"""How many of a reading's leading fields are maxima."""
 
-SCALARS = len(Reading._fields) - 1
+SCALARS = len(InnerProducts._fields) - 1
 
 
-class Keep(NamedTuple):
+class NewPair(NamedTuple):
     """Keep the old d and y as a pair, each times a factor that brings it to about unit length."""
 
     d_factor: float
@@ -89,10 +91,10 @@ class Keep(NamedTuple):
     updates_shadow: bool = False  # the length must then be exactly 1, in the shadow's metric
 
 
-KEEP_NONE = Keep(0.0, 0.0, slot=-1)
+NO_NEW_PAIR = NewPair(0.0, 0.0, slot=-1)
 
 
-class Move(NamedTuple):
+class StepUpdate(NamedTuple):
     """Everything that changes between two iterations."""
 
     step: float  # x becomes x + step d
@@ -100,18 +102,20 @@ class Move(NamedTuple):
     direction: tuple[float, float, float]  # the new d is this much of Mg, My and d,
     of_pairs: Table  # and, in two rows, this much of each s_i and M y_i
     next_step: float  # where on the new line the next evaluation will be
-    keep: Keep | None = None
+    keep: NewPair | None = None
     anchor_step: float | None = None  # the anchor becomes the old x + anchor_step d
 
 
 class VectorLayer(Protocol):
-    def evaluate(self, probe: Probe) -> Reading:
-        """The reading has fewer pairs than asked for if the last slots had to be given up."""
+    def evaluate(self, request: Request) -> InnerProducts:
+        """The result has fewer pairs than were asked for if memory ran out and the last slots were
+        freed.
+        """
 
-    def advance(self, move: Move) -> int | None:
+    def advance(self, move: StepUpdate) -> int | None:
         """Move on from the latest evaluation. Returns the slot of the pair, if one was kept."""
 
-    def retreat(self) -> None:
+    def return_to_anchor(self) -> None:
         """Put x back at the anchor."""
 
     def renew_diagonal(self, pairs: int) -> Table:

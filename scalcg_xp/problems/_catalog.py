@@ -10,7 +10,7 @@ from scalcg_xp._backend import get_backend
 from scalcg_xp._bounds import Bounds
 from scalcg_xp._errors import unknown_name
 from scalcg_xp.problems import _coupled, _cute, _grids, _physics, _separable
-from scalcg_xp.problems._problem import Definition, Problem, Site
+from scalcg_xp.problems._problem import Definition, Problem, Spec
 
 _APPLICATIONS: dict[str, Definition] = {
     "torsion": _grids.torsion,
@@ -75,9 +75,9 @@ _FUNCTIONS: dict[str, Definition] = {
     "tridiagonal-perturbed-quadratic": _coupled.tridiagonal_perturbed_quadratic,
 }
 
-_BOUNDS: dict[str, Callable[[Site], Bounds]] = {
+_BOUNDS: dict[str, Callable[[Spec], Bounds]] = {
     "bounded-torsion": _grids.plastic_limit,
-    "bounded-bearing": lambda site: Bounds(lower=0.0),
+    "bounded-bearing": lambda spec: Bounds(lower=0.0),
 }
 _BOUNDED = {name: _APPLICATIONS[name.removeprefix("bounded-")] for name in _BOUNDS}
 _DEFINITIONS = _APPLICATIONS | _FUNCTIONS | _BOUNDED
@@ -121,8 +121,8 @@ def get(
     dtype = floating_dtype(namespace, device, dtype)
     if dtype_name(dtype).startswith("complex"):
         raise TypeError("The problems are real: pass dtype='float32' or 'float64'.")
-    site = Site(int(size), namespace, dtype, device)
+    spec = Spec(int(size), namespace, dtype, device)
     with device_scope(namespace, device):
-        function, x0 = _DEFINITIONS[key](site)
-        bounds = _BOUNDS[key](site) if key in _BOUNDS else None
-    return Problem(key, site.n, x0, function, namespace, bounds)
+        function, x0 = _DEFINITIONS[key](spec)
+        bounds = _BOUNDS[key](spec) if key in _BOUNDS else None
+    return Problem(key, spec.n, x0, function, namespace, bounds)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from scalcg_xp._arrays import Array, Namespace
-from scalcg_xp.problems._problem import HEAD, TAIL, Function, Site, add_at, subtract_at
+from scalcg_xp.problems._problem import HEAD, TAIL, Function, Spec, add_at, subtract_at
 
 
-def trigonometric(site: Site) -> tuple[Function, Array]:
-    xp, i = site.xp, site.indices()
+def trigonometric(spec: Spec) -> tuple[Function, Array]:
+    xp, i = spec.xp, spec.indices()
 
     def function(x: Array) -> tuple[Array, Array]:
         # 1 - cos x, in a form that does not cancel near the minimum.
@@ -15,7 +15,7 @@ def trigonometric(site: Site) -> tuple[Function, Array]:
         r = xp.sum(versine) + i * versine - sine
         return xp.sum(r * r), 2 * (xp.sum(r) * sine + r * (i * sine + versine - 1))
 
-    return function, site.repeated(0.2)
+    return function, spec.repeated(0.2)
 
 
 def _on_sphere(
@@ -31,20 +31,20 @@ def _on_sphere(
     return function
 
 
-def penalty(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    return _on_sphere(site.xp, 0.25, lambda x: (x - 1, 1.0)), site.indices()
+def penalty(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    return _on_sphere(spec.xp, 0.25, lambda x: (x - 1, 1.0)), spec.indices()
 
 
-def qp1(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    return _on_sphere(site.xp, 0.5, lambda x: (x * x - 2, 2 * x)), site.repeated(1)
+def qp1(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    return _on_sphere(spec.xp, 0.5, lambda x: (x * x - 2, 2 * x)), spec.repeated(1)
 
 
-def qp2(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
-    return _on_sphere(xp, 100, lambda x: (x * x - xp.sin(x), 2 * x - xp.cos(x))), site.repeated(1)
+def qp2(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
+    return _on_sphere(xp, 100, lambda x: (x * x - xp.sin(x), 2 * x - xp.cos(x))), spec.repeated(1)
 
 
 def _diagonal_and_total(xp: Namespace, diagonal: Array, weight: float) -> Function:
@@ -57,54 +57,54 @@ def _diagonal_and_total(xp: Namespace, diagonal: Array, weight: float) -> Functi
     return function
 
 
-def perturbed_quadratic(site: Site) -> tuple[Function, Array]:
-    return _diagonal_and_total(site.xp, site.indices(), 0.01), site.repeated(0.5)
+def perturbed_quadratic(spec: Spec) -> tuple[Function, Array]:
+    return _diagonal_and_total(spec.xp, spec.indices(), 0.01), spec.repeated(0.5)
 
 
-def quadratic_diagonal_perturbed(site: Site) -> tuple[Function, Array]:
-    return _diagonal_and_total(site.xp, site.indices() / 100, 1.0), site.repeated(0.5)
+def quadratic_diagonal_perturbed(spec: Spec) -> tuple[Function, Array]:
+    return _diagonal_and_total(spec.xp, spec.indices() / 100, 1.0), spec.repeated(0.5)
 
 
-def partial_perturbed_quadratic(site: Site) -> tuple[Function, Array]:
-    xp, diagonal = site.xp, add_at(site.indices(), 0, 1.0)
+def partial_perturbed_quadratic(spec: Spec) -> tuple[Function, Array]:
+    xp, diagonal = spec.xp, add_at(spec.indices(), 0, 1.0)
 
     def function(x: Array) -> tuple[Array, Array]:
         partial = xp.cumulative_sum(x)
         later = xp.flip(xp.cumulative_sum(xp.flip(partial)))
         return xp.sum(diagonal * x * x + partial * partial / 100), 2 * diagonal * x + later / 50
 
-    return function, site.repeated(0.5)
+    return function, spec.repeated(0.5)
 
 
-def almost_perturbed_quadratic(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp, i = site.xp, site.indices()
+def almost_perturbed_quadratic(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp, i = spec.xp, spec.indices()
 
     def function(x: Array) -> tuple[Array, Array]:
         ends = x[0] + x[-1]
         g = add_at(add_at(2 * i * x, 0, ends / 50), -1, ends / 50)
         return xp.sum(g * x) / 2, g
 
-    return function, site.repeated(0.5)
+    return function, spec.repeated(0.5)
 
 
-def tridiagonal_perturbed_quadratic(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp, diagonal = site.xp, add_at(site.indices(), -1, -float(site.n))
+def tridiagonal_perturbed_quadratic(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp, diagonal = spec.xp, add_at(spec.indices(), -1, -float(spec.n))
 
     def function(x: Array) -> tuple[Array, Array]:
         triple, half = x[:-2] + x[1:-1] + x[2:], diagonal * x
         f = xp.sum(half * x) + xp.sum(triple * triple)
         for k in range(3):
-            half = add_at(half, slice(k, site.n - 2 + k), triple)
+            half = add_at(half, slice(k, spec.n - 2 + k), triple)
         return f, 2 * half
 
-    return function, site.repeated(0.5)
+    return function, spec.repeated(0.5)
 
 
-def generalized_tridiagonal2(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def generalized_tridiagonal2(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         r = (5 - 3 * x - x * x) * x + 1
@@ -112,12 +112,12 @@ def generalized_tridiagonal2(site: Site) -> tuple[Function, Array]:
         half = r * (5 - 6 * x - 3 * x * x)
         return xp.sum(r * r), 2 * subtract_at(subtract_at(half, HEAD, r[1:]), TAIL, 3 * r[:-1])
 
-    return function, site.repeated(-1)
+    return function, spec.repeated(-1)
 
 
-def broyden_tridiagonal(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def broyden_tridiagonal(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         r = add_at((3 - 2 * x) * x, TAIL, 1 - x[:-1])
@@ -125,4 +125,4 @@ def broyden_tridiagonal(site: Site) -> tuple[Function, Array]:
         half = subtract_at(r * (3 - 4 * x), HEAD, r[1:])
         return xp.sum(r * r), 2 * subtract_at(half, slice(2, None), 2 * r[1:-1])
 
-    return function, site.repeated(-1)
+    return function, spec.repeated(-1)

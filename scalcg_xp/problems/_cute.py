@@ -8,15 +8,15 @@ from scalcg_xp.problems._problem import (
     TAIL,
     Definition,
     Function,
-    Site,
+    Spec,
     add_at,
     subtract_at,
 )
 
 
-def bdqrtic(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp, terms = site.xp, site.n - 4
+def bdqrtic(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp, terms = spec.xp, spec.n - 4
 
     def function(x: Array) -> tuple[Array, Array]:
         squares = x * x
@@ -33,12 +33,12 @@ def bdqrtic(site: Site) -> tuple[Function, Array]:
         band += linear * linear
         return xp.sum(band), subtract_at(g, slice(terms), 8 * linear)
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
-def tridia(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp, i = site.xp, site.indices()[1:]
+def tridia(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp, i = spec.xp, spec.indices()[1:]
 
     def function(x: Array) -> tuple[Array, Array]:
         r = 2 * x[1:] - x[:-1]
@@ -47,12 +47,12 @@ def tridia(site: Site) -> tuple[Function, Array]:
         g = subtract_at(add_at(g, TAIL, 2 * pull), HEAD, pull)
         return (x[0] - 1) ** 2 + xp.sum(pull * r) / 2, g
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
-def arwhead(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def arwhead(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         head, last = x[:-1], x[-1:]
@@ -60,24 +60,24 @@ def arwhead(site: Site) -> tuple[Function, Array]:
         g = xp.concat([4 * (u * head - 1), 4 * xp.sum(u) * last])
         return xp.sum(3 - 4 * head + u * u), g
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
-def nondia(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def nondia(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         r = x[0] - x[:-1] ** 2
         g = add_at(xp.zeros_like(x), HEAD, -400 * r * x[:-1])
         return (x[0] - 1) ** 2 + 100 * xp.sum(r * r), add_at(g, 0, 2 * (x[0] - 1) + 200 * xp.sum(r))
 
-    return function, site.repeated(-1)
+    return function, spec.repeated(-1)
 
 
-def nondquar(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def nondquar(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         r, first, last = x[:-2] + x[1:-1] + x[-1], x[0] - x[1], x[-2] + x[-1]
@@ -87,23 +87,23 @@ def nondquar(site: Site) -> tuple[Function, Array]:
         g = add_at(add_at(g, slice(-2, None), 2 * last), -1, xp.sum(pull))
         return first * first + last * last + xp.sum(pull * r) / 4, g
 
-    return function, site.repeated(1, -1)
+    return function, spec.repeated(1, -1)
 
 
-def dqdrtic(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp, diagonal = site.xp, site.constant(np.convolve(np.ones(site.n - 2), [2, 200, 200]))
+def dqdrtic(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp, diagonal = spec.xp, spec.constant(np.convolve(np.ones(spec.n - 2), [2, 200, 200]))
 
     def function(x: Array) -> tuple[Array, Array]:
         g = diagonal * x
         return xp.sum(g * x) / 2, g
 
-    return function, site.repeated(3)
+    return function, spec.repeated(3)
 
 
-def eg2(site: Site) -> tuple[Function, Array]:
-    site.require(at_least=5)
-    xp = site.xp
+def eg2(spec: Spec) -> tuple[Function, Array]:
+    spec.require(at_least=5)
+    xp = spec.xp
 
     def function(x: Array) -> tuple[Array, Array]:
         head, last = x[:-1], x[-1:]
@@ -114,14 +114,14 @@ def eg2(site: Site) -> tuple[Function, Array]:
         g = xp.concat([2 * head * cosine, last * xp.cos(last * last)])
         return f, add_at(g, 0, xp.sum(cosine))
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
 def dixmaan(beta: float, gamma: float, delta: float, power: int) -> Definition:
-    def define(site: Site) -> tuple[Function, Array]:
-        site.require(at_least=5)
-        xp, m = site.xp, site.n // 3
-        weight = (site.indices() / site.n) ** power
+    def define(spec: Spec) -> tuple[Function, Array]:
+        spec.require(at_least=5)
+        xp, m = spec.xp, spec.n // 3
+        weight = (spec.indices() / spec.n) ** power
         cross = delta * weight[:m]
 
         def function(x: Array) -> tuple[Array, Array]:
@@ -141,6 +141,6 @@ def dixmaan(beta: float, gamma: float, delta: float, power: int) -> Definition:
             g = add_at(add_at(g, slice(m), cross * b), slice(2 * m, 3 * m), cross * a)
             return f + gamma * xp.sum(u * u) + xp.sum(cross * a * b), g
 
-        return function, site.repeated(2)
+        return function, spec.repeated(2)
 
     return define

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalcg_xp._arrays import NUMBA_PAYS_FROM, Array, Namespace, library_name
+from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name
 from scalcg_xp._cuda import C_TYPES, THREADS, load, read_source
-from scalcg_xp._threads import Crew
-from scalcg_xp.problems._problem import Function, Site
+from scalcg_xp._threads import ChunkRunner
+from scalcg_xp.problems._problem import Function, Spec
 
 _ROWS_PER_BLOCK = 32  # as in grids.cu
-_POINTS_PER_BAND = 1 << 18  # enough to repay starting a thread
+# The fewest grid points for one thread. Their work then outweighs starting it.
+_POINTS_PER_BAND = 1 << 18
 _KERNELS = ("diffusion", "design", "add_up")
 
 
@@ -37,19 +38,19 @@ def instantiations(c_type: str) -> tuple[str, ...]:
     return tuple(f"{kernel}<{c_type}>" for kernel in _KERNELS)
 
 
-def fused(site: Site, definition: Function, stencil: Stencil) -> Function:
-    library = library_name(site.xp)
-    if library == "cupy" or (library == "numpy" and site.n >= NUMBA_PAYS_FROM):
-        return Fused(site, definition, stencil)
+def fused(spec: Spec, definition: Function, stencil: Stencil) -> Function:
+    library = library_name(spec.xp)
+    if library == "cupy" or (library == "numpy" and spec.n >= NUMBA_FROM):
+        return Fused(spec, definition, stencil)
     return definition
 
 
 class Fused:
     """It leaves to the `definition` any x that is not of the problem's own kind."""
 
-    def __init__(self, site: Site, definition: Function, stencil: Stencil) -> None:
+    def __init__(self, spec: Spec, definition: Function, stencil: Stencil) -> None:
         self.definition, self._stencil = definition, stencil
-        self._coefficients = site.constant(
+        self._coefficients = spec.constant(
             [np.broadcast_to(row, stencil.nx) for row in stencil.coefficients]
         )
 
@@ -83,15 +84,15 @@ class Fused:
 
 def _on_cpu(loop: Callable[..., None], stencil: Stencil, coefficients: Array) -> Function:
     def function(x: Array) -> tuple[Array, Array]:
-        # A crew for each call leaves no thread behind, and is safe for several callers.
-        crew = Crew(stencil.ny, -(-_POINTS_PER_BAND // stencil.nx))
+        # A runner for each call leaves no thread behind, and is safe for several callers.
+        runner = ChunkRunner(stencil.ny, -(-_POINTS_PER_BAND // stencil.nx))
         rows = np.require(x, requirements=["C", "A"]).reshape(stencil.ny, stencil.nx)
         # One running sum over the rows would cost f a digit, which searches by f alone need.
         shares, g = np.zeros(stencil.ny), np.empty(x.size, x.dtype)
         try:
-            crew.run(loop, rows, coefficients, shares, g.reshape(rows.shape))
+            runner.run(loop, rows, coefficients, shares, g.reshape(rows.shape))
         finally:
-            crew.dismiss()
+            runner.shut_down()
         return x.dtype.type(shares.sum() + stencil.offset), g
 
     return function

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp._bounds import Bounds
 from scalcg_xp.problems._fused import Stencil, fused
-from scalcg_xp.problems._problem import TAIL, Function, Site, add_at, subtract_at
+from scalcg_xp.problems._problem import TAIL, Function, Spec, add_at, subtract_at
 
 _Source = Callable[[Array, Array], tuple[Array, Array]]
 """From some rows and the diffusion's gradient there, to their share of f and their gradient."""
@@ -128,39 +128,39 @@ def _load(xp: Namespace, load: Array) -> _Source:
     return source
 
 
-def torsion(site: Site) -> tuple[Function, Array]:
+def torsion(spec: Spec) -> tuple[Function, Array]:
     """Elastic-plastic torsion, c = 5."""
-    xp, grid = site.xp, _Grid.of(site.n)
+    xp, grid = spec.xp, _Grid.of(spec.n)
     load = 5.0 * grid.hx * grid.hy
-    function = fused(site, _diffusion(xp, grid, _load(xp, load)), grid.diffusion_stencil(load))
-    return function, site.constant(grid.distance_to_border())
+    function = fused(spec, _diffusion(xp, grid, _load(xp, load)), grid.diffusion_stencil(load))
+    return function, spec.constant(grid.distance_to_border())
 
 
-def plastic_limit(site: Site) -> Bounds:
+def plastic_limit(spec: Spec) -> Bounds:
     """Torsion's bounds."""
-    distance = _Grid.of(site.n).distance_to_border()
-    return Bounds(site.constant(-distance), site.constant(distance))
+    distance = _Grid.of(spec.n).distance_to_border()
+    return Bounds(spec.constant(-distance), spec.constant(distance))
 
 
-def bearing(site: Site) -> tuple[Function, Array]:
+def bearing(spec: Spec) -> tuple[Function, Array]:
     """Pressure in a journal bearing, eccentricity 0.1, b = 10."""
-    xp, grid = site.xp, _Grid.of(site.n, width=2 * math.pi, height=20.0)
+    xp, grid = spec.xp, _Grid.of(spec.n, width=2 * math.pi, height=20.0)
     angle = grid.hx * np.arange(grid.nx + 2)
     p = (1 + 0.1 * np.cos(angle)) ** 3
     wx, wy = (p[:-1] + p[1:]) / 2, (p[:-2] + 4 * p[1:-1] + p[2:]) / 6
     load = 0.1 * grid.hx * grid.hy * np.sin(angle[1:-1])
-    source = _load(xp, site.constant(load))
-    definition = _diffusion(xp, grid, source, site.constant(wx), site.constant(wy))
-    function = fused(site, definition, grid.diffusion_stencil(load, wx, wy))
-    return function, site.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
+    source = _load(xp, spec.constant(load))
+    definition = _diffusion(xp, grid, source, spec.constant(wx), spec.constant(wy))
+    function = fused(spec, definition, grid.diffusion_stencil(load, wx, wy))
+    return function, spec.constant(np.tile(np.maximum(np.sin(angle[1:-1]), 0), grid.ny))
 
 
-def design(site: Site) -> tuple[Function, Array]:
+def design(spec: Spec) -> tuple[Function, Array]:
     """Optimal design with composite materials, lambda = 0.008, mu1 = 1, mu2 = 2."""
-    xp, grid = site.xp, _Grid.of(site.n)
+    xp, grid = spec.xp, _Grid.of(spec.n)
     area, penalty = grid.hx * grid.hy, 0.008
     t1, t2 = math.sqrt(penalty), math.sqrt(4 * penalty)
-    low, high = site.constant(t1), site.constant(t2)
+    low, high = spec.constant(t1), spec.constant(t2)
 
     def triangles(a: Array, b: Array) -> tuple[Array, Array]:
         """The sum of psi over triangles with slopes (a, b), and their weights psi'(t) / t."""
@@ -174,7 +174,7 @@ def design(site: Site) -> tuple[Function, Array]:
         return xp.sum(squares) / 2 + t1 * xp.sum(clamped), weight
 
     def function(x: Array) -> tuple[Array, Array]:
-        bordered = xp.zeros((grid.ny + 2, grid.nx + 2), dtype=x.dtype, device=site.device)
+        bordered = xp.zeros((grid.ny + 2, grid.nx + 2), dtype=x.dtype, device=spec.device)
         bordered = add_at(bordered, (_INNER, _INNER), xp.reshape(x, (grid.ny, grid.nx)))
         a = (bordered[:, 1:] - bordered[:, :-1]) / grid.hx
         b = (bordered[1:, :] - bordered[:-1, :]) / grid.hy
@@ -190,12 +190,12 @@ def design(site: Site) -> tuple[Function, Array]:
         return area * ((lower_sum + upper_sum) / 2 + xp.sum(x)), xp.reshape(g, (-1,))
 
     stencil = Stencil("design", grid.nx, grid.ny, (1 / grid.hx, 1 / grid.hy, t1, t2, area))
-    return fused(site, function, stencil), site.constant(-(grid.distance_to_border() ** 2))
+    return fused(spec, function, stencil), spec.constant(-(grid.distance_to_border() ** 2))
 
 
-def combustion(site: Site) -> tuple[Function, Array]:
+def combustion(spec: Spec) -> tuple[Function, Array]:
     """Steady-state combustion, lambda = 0.07."""
-    xp, grid = site.xp, _Grid.of(site.n)
+    xp, grid = spec.xp, _Grid.of(spec.n)
     rate = 0.07
     weight = rate * grid.hx * grid.hy
     stencil = grid.diffusion_stencil(0.0, heat=weight)
@@ -213,5 +213,5 @@ def combustion(site: Site) -> tuple[Function, Array]:
         f, g = interior(x)
         return f + stencil.offset, g
 
-    x0 = site.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))
-    return fused(site, function, stencil), x0
+    x0 = spec.constant(rate / (rate + 1) * np.sqrt(grid.distance_to_border()))
+    return fused(spec, function, stencil), x0

@@ -6,7 +6,7 @@ import array_api_compat as compat
 import numpy as np
 
 from scalcg_xp._arrays import Array, on_host
-from scalcg_xp.problems._problem import Function, Site, add_at, subtract_at
+from scalcg_xp.problems._problem import Function, Spec, add_at, subtract_at
 
 _TEMPERATURE = 7.0
 _ELECTRON_MASS = 9.11e-28
@@ -23,17 +23,17 @@ def _superconductor(critical: float, field: float, depth: float) -> tuple[float,
     return alpha, beta
 
 
-def ginzburg_landau(site: Site) -> tuple[Function, Array]:
+def ginzburg_landau(spec: Spec) -> tuple[Function, Array]:
     """A periodic tin-lead-tin superconductor in one dimension."""
-    site.require(at_least=4)
-    xp = site.xp
+    spec.require(at_least=4)
+    xp = spec.xp
     lead, tin = _superconductor(7.32, 803.0, 3.7e-6), _superconductor(3.73, 309.0, 3.4e-6)
     gamma = 1e30 * 1.05459e-27**2 / (4 * _ELECTRON_MASS)
-    outer = site.n // 4
-    layers = [outer, site.n - 2 * outer, outer]
+    outer = spec.n // 4
+    layers = [outer, spec.n - 2 * outer, outer]
     h = np.repeat([2.2 / outer, 2 / layers[1], 2.2 / outer], layers)
     alpha, beta = np.repeat([tin, lead, tin], layers, axis=0).T
-    quadratic, quartic, stiffness = map(site.constant, (h * alpha / 3, h * beta / 10, gamma / h))
+    quadratic, quartic, stiffness = map(spec.constant, (h * alpha / 3, h * beta / 10, gamma / h))
 
     def function(u: Array) -> tuple[Array, Array]:
         w = xp.roll(u, -1)
@@ -48,15 +48,15 @@ def ginzburg_landau(site: Site) -> tuple[Function, Array]:
         by_w = quadratic * (2 * w + u) + quartic * (ww * (4 * w + 3 * u) + uu * (2 * w + u))
         return f, by_u - 2 * pull + xp.roll(by_w + 2 * pull, 1)
 
-    return function, site.repeated(math.sqrt((lead[1] + tin[1]) / (2 * (tin[0] - lead[0]))))
+    return function, spec.repeated(math.sqrt((lead[1] + tin[1]) / (2 * (tin[0] - lead[0]))))
 
 
-def lennard_jones(site: Site) -> tuple[Function, Array]:
+def lennard_jones(spec: Spec) -> tuple[Function, Array]:
     """A cluster of n / 3 atoms, a few rows of the table of pairs at a time."""
-    site.require(at_least=6, multiple_of=3)
-    xp, atoms = site.xp, site.n // 3
-    number = xp.arange(atoms, device=site.device)
-    far = site.constant(math.inf)
+    spec.require(at_least=6, multiple_of=3)
+    xp, atoms = spec.xp, spec.n // 3
+    number = xp.arange(atoms, device=spec.device)
+    far = spec.constant(math.inf)
     is_traced = compat.device(far) is None
     pairs = _PAIRS_ON_HOST if is_traced or on_host(far) else _PAIRS_ON_DEVICE
 
@@ -85,4 +85,4 @@ def lennard_jones(site: Site) -> tuple[Function, Array]:
 
     side, k = int((atoms + 0.5) ** (1 / 3)), np.arange(atoms)
     lattice = np.stack([k % side, k // side % side, k // side**2], axis=1)
-    return function, site.constant(lattice.ravel())
+    return function, spec.constant(lattice.ravel())

@@ -15,7 +15,7 @@ Function: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
-class Site:
+class Spec:
     """The size of a problem and where its arrays live."""
 
     n: int
@@ -40,7 +40,7 @@ class Site:
             raise ValueError(f"n must be at least {at_least}{rule}, not {self.n}: try {fitting}.")
 
 
-Definition: TypeAlias = Callable[[Site], tuple[Function, Array]]
+Definition: TypeAlias = Callable[[Spec], tuple[Function, Array]]
 """Builds the function and its starting point."""
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from scalcg_xp._arrays import Array, Namespace
-from scalcg_xp.problems._problem import HEAD, TAIL, Definition, Function, Site, add_at
+from scalcg_xp.problems._problem import HEAD, TAIL, Definition, Function, Spec, add_at
 
 _Parts: TypeAlias = tuple[Array, ...]
 _Term: TypeAlias = Callable[..., _Parts]
@@ -18,15 +18,15 @@ def _groups(term: _Term, *start: float) -> Definition:
     """The term summed over disjoint groups, each of which starts at `start`."""
     width = len(start)
 
-    def define(site: Site) -> tuple[Function, Array]:
-        site.require(at_least=width, multiple_of=width)
-        xp = site.xp
+    def define(spec: Spec) -> tuple[Function, Array]:
+        spec.require(at_least=width, multiple_of=width)
+        xp = spec.xp
 
         def function(x: Array) -> tuple[Array, Array]:
             value, *derivatives = term(xp, *(x[k::width] for k in range(width)))
             return xp.sum(value), xp.reshape(xp.stack(derivatives, axis=1), (-1,))
 
-        return function, site.repeated(*start)
+        return function, spec.repeated(*start)
 
     return define
 
@@ -34,15 +34,15 @@ def _groups(term: _Term, *start: float) -> Definition:
 def _chain(term: _Term, *start: float) -> Definition:
     """The term summed over every two neighbours."""
 
-    def define(site: Site) -> tuple[Function, Array]:
-        site.require(at_least=5)
-        xp = site.xp
+    def define(spec: Spec) -> tuple[Function, Array]:
+        spec.require(at_least=5)
+        xp = spec.xp
 
         def function(x: Array) -> tuple[Array, Array]:
             value, by_a, by_b = term(xp, x[:-1], x[1:])
             return xp.sum(value), add_at(add_at(xp.zeros_like(x), HEAD, by_a), TAIL, by_b)
 
-        return function, site.repeated(*start)
+        return function, spec.repeated(*start)
 
     return define
 
@@ -188,52 +188,52 @@ def _exponentials(xp: Namespace, weight: Array, slope: Array) -> Function:
     return function
 
 
-def raydan1(site: Site) -> tuple[Function, Array]:
-    weight = site.indices() / 10
-    return _exponentials(site.xp, weight, weight), site.repeated(1)
+def raydan1(spec: Spec) -> tuple[Function, Array]:
+    weight = spec.indices() / 10
+    return _exponentials(spec.xp, weight, weight), spec.repeated(1)
 
 
-def raydan2(site: Site) -> tuple[Function, Array]:
-    return _exponentials(site.xp, 1.0, 1.0), site.repeated(1)
+def raydan2(spec: Spec) -> tuple[Function, Array]:
+    return _exponentials(spec.xp, 1.0, 1.0), spec.repeated(1)
 
 
-def diagonal1(site: Site) -> tuple[Function, Array]:
-    return _exponentials(site.xp, 1.0, site.indices()), site.repeated(1 / site.n)
+def diagonal1(spec: Spec) -> tuple[Function, Array]:
+    return _exponentials(spec.xp, 1.0, spec.indices()), spec.repeated(1 / spec.n)
 
 
-def diagonal2(site: Site) -> tuple[Function, Array]:
-    return _exponentials(site.xp, 1.0, 1 / site.indices()), 1 / site.indices()
+def diagonal2(spec: Spec) -> tuple[Function, Array]:
+    return _exponentials(spec.xp, 1.0, 1 / spec.indices()), 1 / spec.indices()
 
 
-def hager(site: Site) -> tuple[Function, Array]:
-    return _exponentials(site.xp, 1.0, site.xp.sqrt(site.indices())), site.repeated(1)
+def hager(spec: Spec) -> tuple[Function, Array]:
+    return _exponentials(spec.xp, 1.0, spec.xp.sqrt(spec.indices())), spec.repeated(1)
 
 
-def diagonal3(site: Site) -> tuple[Function, Array]:
-    xp, i = site.xp, site.indices()
+def diagonal3(spec: Spec) -> tuple[Function, Array]:
+    xp, i = spec.xp, spec.indices()
 
     def function(x: Array) -> tuple[Array, Array]:
         growth = xp.exp(x)
         return xp.sum(growth - i * xp.sin(x)), growth - i * xp.cos(x)
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
-def qf1(site: Site) -> tuple[Function, Array]:
-    xp, i = site.xp, site.indices()
+def qf1(spec: Spec) -> tuple[Function, Array]:
+    xp, i = spec.xp, spec.indices()
 
     def function(x: Array) -> tuple[Array, Array]:
         g = i * x
         return xp.sum(g * x) / 2 - x[-1], add_at(g, -1, -1.0)
 
-    return function, site.repeated(1)
+    return function, spec.repeated(1)
 
 
-def qf2(site: Site) -> tuple[Function, Array]:
-    xp, i = site.xp, site.indices()
+def qf2(spec: Spec) -> tuple[Function, Array]:
+    xp, i = spec.xp, spec.indices()
 
     def function(x: Array) -> tuple[Array, Array]:
         u = x * x - 1
         return xp.sum(i * u * u) / 2 - x[-1], add_at(2 * i * u * x, -1, -1.0)
 
-    return function, site.repeated(0.5)
+    return function, spec.repeated(0.5)

@@ -3,10 +3,10 @@
 import functools
 import sys
 
-from gpu_bench import report
 from gpu_bench.__main__ import main
-from scalcg_xp._front import selftest
-from tests.markdown import is_figure, tables
+from gpu_bench.commands import report
+from scalcg_xp._frontends import selftest
+from tests.benchmarks.markdown import is_figure, tables
 
 
 def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):

@@ -5,8 +5,8 @@ import re
 import pytest
 from cupy.cuda import nvrtc
 
-from gpu_bench import roofline
-from gpu_bench.instructions import compile_for
+from gpu_bench.commands import roofline
+from gpu_bench.measuring.instructions import compile_for
 from scalcg_xp._vectors import fused_cuda
 from scalcg_xp.problems import _fused
 

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
-from scalcg_xp._vectors import MOST_PAIRS, Probe, choose_kernels, fused_cuda
+from scalcg_xp._vectors import MOST_PAIRS, Request, choose_kernels, fused_cuda
 from scalcg_xp._vectors.kernels import Vectors
 from scalcg_xp._vectors.pairs import Pairs
-from tests.kernel_checks import (
+from tests.sites import Site
+from tests.vectors.kernel_checks import (
     KINDS,
     check_against_formulas,
     check_non_finite,
     check_squares_beyond_float32,
-    first_reading,
+    first_products,
 )
-from tests.sites import Site
 
 
 @pytest.mark.parametrize("backwards", [False, True])
@@ -45,8 +45,8 @@ def test_ordinary_float32_is_never_summed_again_in_float64(gpu, share_of_zeros):
     gpu.edit_source = lambda source: source.replace(again, "own[GG] = NAN;")
     random = np.random.default_rng(0)
     x, g, d = random.normal(size=(3, 50_000)) * (random.random(50_000) > share_of_zeros)
-    reading = first_reading(Site("cupy", "fused"), {"x": x, "g": x, "d": d}, g, "float32")
-    assert reading.gg == pytest.approx(g @ g, rel=1e-6)
+    products = first_products(Site("cupy", "fused"), {"x": x, "g": x, "d": d}, g, "float32")
+    assert products.gg == pytest.approx(g @ g, rel=1e-6)
 
 
 def test_float32_sums_are_accurate_at_a_hundred_million(gpu):
@@ -56,7 +56,7 @@ def test_float32_sums_are_accurate_at_a_hundred_million(gpu):
     site = Site("cupy", "fused")
     long = [site.array(np.tile(v.astype("f"), repeats), "float32") for v in (old, new, d)]
     v = Vectors(long[2], long[0], long[2], Pairs(site.xp, long[0], "float32", 0), trial_g=long[1])
-    r = choose_kernels("fused", site.xp, v.x, "float32").kernels.measure(v, 0.0, Probe(0.1))
+    r = choose_kernels("fused", site.xp, v.x, "float32").kernels.measure(v, 0.0, Request(0.1))
     exact = [new @ new, new @ d, (new - old) @ (new - old), d @ d, old @ d]
     np.testing.assert_allclose(
         [r.gg, r.gd, r.yy, r.dd, r.origin_slope], repeats * np.array(exact), rtol=1e-7

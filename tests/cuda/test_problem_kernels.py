@@ -5,7 +5,7 @@ import pytest
 
 from scalcg_xp import get_backend, problems
 from tests.cuda import stand_in
-from tests.grid_checks import (
+from tests.problems.grid_checks import (
     GRIDS,
     check_against_the_definition,
     check_that_nan_and_inf_show,

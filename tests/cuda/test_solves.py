@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from scalcg_xp import get_backend, minimize, problems
-from scalcg_xp._front import selftest
-from scalcg_xp._front.cli import main
+from scalcg_xp._frontends import selftest
+from scalcg_xp._frontends.cli import main
 from scalcg_xp._vectors import choice
 from tests.cuda import stand_in
 

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from scalcg_xp import get_backend
-from scalcg_xp._vectors import Allowance, LocalLayer, Move, Probe, choice, sharing
+from scalcg_xp._vectors import LocalLayer, PairBudget, Request, StepUpdate, adapters, choice
 
 
 @pytest.fixture
-def bridge(gpu, monkeypatch):
+def adapter(gpu, monkeypatch):
     """For tensors that are said to be on cuda:1. `torchs_devices` are those made current."""
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"torch's on {device.index}")
     monkeypatch.setattr(torch, "from_dlpack", lambda array: torch.from_numpy(array._data))
@@ -21,20 +21,20 @@ def bridge(gpu, monkeypatch):
     monkeypatch.setattr(
         torch.cuda, "device", lambda device: nullcontext(gpu.torchs_devices.append(device.index))
     )
-    return sharing.torch_to_cupy(types.SimpleNamespace(device=torch.device("cuda", 1)))
+    return adapters.torch_to_cupy(types.SimpleNamespace(device=torch.device("cuda", 1)))
 
 
-def test_a_tensor_is_exported_from_its_own_device_with_its_sign(gpu, bridge):
+def test_a_tensor_is_exported_from_its_own_device_with_its_sign(gpu, adapter):
     lazily_negated = torch.tensor([1 + 2j]).conj().imag
     assert lazily_negated.is_neg()
-    assert bridge.inward(lazily_negated).get() == -2
+    assert adapter.to_kernels(lazily_negated).get() == -2
     assert gpu.torchs_devices == [1]
 
 
-def test_memory_for_torch_tensors_comes_from_torchs_pool(gpu, bridge, monkeypatch):
+def test_memory_for_torch_tensors_comes_from_torchs_pool(gpu, adapter, monkeypatch):
     owner = torch.empty(64, dtype=torch.uint8)
     monkeypatch.setattr(torch, "empty", lambda size, dtype, device: owner[:size])
-    with bridge.scope():
+    with adapter.scope():
         assert gpu.allocator(64).ptr == owner.data_ptr()
     assert gpu.allocator is None
 
@@ -50,16 +50,16 @@ def test_a_broken_cupy_is_no_silent_fallback(monkeypatch, tmp_path):
         assert choice.choose_kernels("auto", get_backend("torch"), on_cuda, "float32").reason
 
 
-def test_torch_tensors_are_served_on_torchs_stream(gpu, bridge):
+def test_torch_tensors_are_served_on_torchs_stream(gpu, adapter):
     x0 = torch.arange(40.0, dtype=torch.float64)
-    with bridge.scope():
+    with adapter.scope():
         kernels = choice.choose_kernels(
-            "fused", get_backend("cupy"), bridge.inward(x0), "float64"
+            "fused", get_backend("cupy"), adapter.to_kernels(x0), "float64"
         ).kernels
         layer = LocalLayer(
-            lambda x: (x @ x, 2 * x), kernels, bridge, {"x": x0}, Allowance(0, "float64")
+            lambda x: (x @ x, 2 * x), kernels, adapter, {"x": x0}, PairBudget(0, "float64")
         )
-        assert layer.evaluate(Probe(0.0)).f == x0 @ x0
-        layer.advance(Move(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
-        assert layer.evaluate(Probe(0.5)).f == 0
+        assert layer.evaluate(Request(0.0)).f == x0 @ x0
+        layer.advance(StepUpdate(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
+        assert layer.evaluate(Request(0.5)).f == 0
     assert gpu.places == {(1, "torch's on 1")}

@@ -1,5 +1,6 @@
 """What users stored with release 41eb725, in checkpoint format 2, opens whole."""
 
+import io
 import json
 import pickle
 from pathlib import Path
@@ -112,3 +113,16 @@ def test_an_optimizers_state_dict(folder):
         optimizer.step(closure)
     assert optimizer.state[parameter]["n_iter"] > stored["optimizer"]["state"][0]["n_iter"] == CUT
     assert_allclose(parameter.detach(), CENTRE, atol=1e-4)
+
+
+def test_a_new_pickle_names_only_modules_that_never_move():
+    named = set()
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    Recording(io.BytesIO(pickle.dumps(unpickled(FOLDER)))).load()
+    own = {module.removeprefix("scalcg_xp") for module in named if module.startswith("scalcg_xp")}
+    assert own == {"", ".optim", ".problems", "._pickling"}

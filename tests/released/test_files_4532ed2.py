@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scalcg_xp
 from scalcg_xp import State, Status, minimize, plot_history, problems
+from tests.distributed.test_mpi import launch
 from tests.released.runs_4532ed2 import CENTRE, CUT, RUNS, N, bowl, points_after
-from tests.test_mpi import launch
 
 FOLDER = Path(__file__).parent / "4532ed2"
 

@@ -1,0 +1,63 @@
+"""Peak memory in vectors, and how time grows with n.
+
+The peak is that of NumPy's allocations. x0 is not counted; the gradient that the objective
+returns and the result are. The objective, a diagonal quadratic, allocates nothing else.
+"""
+
+import argparse
+import time
+import tracemalloc
+from typing import Any
+
+import numpy as np
+
+from gpu_bench.measuring.meter import Meter
+from gpu_bench.output.tables import print_machine, print_table, size
+from scalcg_xp import minimize
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--n", type=size, nargs="+", default=[10**6, 10**7], help="1e8 takes 8 GB")
+    parser.add_argument("--iterations", type=int, default=30)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    print_machine()
+    rows = []
+    for kernels in ("fused", "portable"):
+        peak_vectors(1000, arguments.iterations, kernels=kernels)  # compiles
+        for n in arguments.n:
+            peak = peak_vectors(n, arguments.iterations, kernels=kernels)
+            seconds = _own_seconds(n, arguments.iterations, kernels=kernels)
+            rows.append(
+                [kernels, f"{n:.0e}", peak, peak * n * 8 / 1e9, 1e3 * seconds, 1e9 * seconds / n]
+            )
+    header = ["kernels", "n", "peak, vectors", "peak, GB", "ms per iteration", "ns per variable"]
+    print_table("scalcg+ on NumPy arrays, float64; own time, set-up included", header, rows)
+
+
+def _quadratic(n: int) -> tuple[Meter, Any]:
+    curvature = np.linspace(1e-4, 1, n)
+
+    def objective(x: Any) -> tuple[Any, Any]:
+        g = curvature * x
+        return np.einsum("i,i", g, x) / 2, g
+
+    return Meter(objective), np.ones(n)
+
+
+def peak_vectors(n: int, iterations: int, **keywords: Any) -> float:
+    objective, x0 = _quadratic(n)
+    tracemalloc.start()
+    try:
+        minimize(objective, x0, jac=True, gtol=0, maxiter=iterations, **keywords)
+        return float(tracemalloc.get_traced_memory()[1] / x0.nbytes)
+    finally:
+        tracemalloc.stop()
+
+
+def _own_seconds(n: int, iterations: int, **keywords: Any) -> float:
+    meter, x0 = _quadratic(n)
+    started = time.perf_counter()
+    nit = minimize(meter, x0, jac=True, gtol=0, maxiter=iterations, **keywords).nit
+    return (time.perf_counter() - started - meter.seconds) / nit

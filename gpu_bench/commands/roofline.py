@@ -1,0 +1,102 @@
+"""Whether memory or arithmetic bounds the CUDA kernels. A model: it runs nothing.
+
+Each case is the shipped source with its run-time switches fixed and its loop not unrolled, so
+that the machine code has one loop, of one element. Its counts are set against published rates.
+"""
+
+import argparse
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+from gpu_bench.measuring.instructions import Count, per_element
+from gpu_bench.output.tables import print_table
+from scalcg_xp._vectors import fused_cuda
+from scalcg_xp.problems import _fused
+
+_TERMS = 32  # of a sum, for one thread: the fewest that a long vector gives
+_ISSUED, _IN_FLOAT64 = 128, 2  # instructions per multiprocessor and cycle, on both cards
+
+
+class Card(NamedTuple):
+    name: str
+    architecture: str
+    multiprocessors: int
+    gigahertz: float
+    gigabytes_per_second: float
+
+
+CARDS = Card("T4", "sm_75", 40, 1.59, 320), Card("RTX 4090", "sm_89", 128, 2.52, 1008)
+
+
+class Case(NamedTuple):
+    name: str
+    bytes_moved: int  # to or from memory, for one element
+    work: Count
+
+    def loads(self, card: Card) -> tuple[float, float]:
+        """The time to issue all instructions, and that for float64, over the time for memory."""
+        cycles = self.bytes_moved / card.gigabytes_per_second * card.gigahertz
+        slots = cycles * card.multiprocessors
+        return self.work[0] / (_ISSUED * slots), self.work[1] / (_IN_FLOAT64 * slots)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """It has no options."""
+
+
+def run(arguments: argparse.Namespace) -> None:
+    for card in CARDS:
+        print_table(
+            f"{card.name} ({card.architecture}), for one element, in float32 unless stated",
+            ["", "bytes", "instructions", "in float64", "issue / memory", "float64 / memory"],
+            (
+                [c.name, c.bytes_moved, *c.work, *c.loads(card)]
+                for c in (*cases(card), *wide_cases(card))
+            ),
+        )
+
+
+def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
+    def count(kernel: str, flags: str, **fixed: int) -> Count:
+        return _count(card, kernel, flags, "float", sums_in_float32, **fixed)
+
+    for pairs, bounded in ((0, False), (0, True), (10, False), (40, True)):
+        flags = " | ".join(["0"] + ["BOUNDED"] * bounded + ["DIAGONAL"] * bool(pairs))
+        label = f"{pairs} pairs" + ", bounds" * bounded
+        measure = count("measure", flags, part=0)
+        if pairs:
+            tile = count("measure", flags, part=1, pairs=5)
+            measure = Count(*(a + pairs / 5 * b for a, b in zip(measure, tile, strict=True)))
+        kept = 8 * pairs + 8 * bool(pairs)  # with the diagonal and its shadow
+        yield Case(f"measure, {label}", 12 + 4 * bounded + kept, measure)
+        advance = count("advance", flags + " | UPDATE_SHADOW" * bool(pairs), pairs=pairs)
+        yield Case(f"advance, {label}", 32 + kept + 12 * bool(pairs), advance)
+    for pairs, tiles in ((10, 6), (40, 55)):
+        gram = Count(*(tiles * number for number in count("gram", "")))
+        yield Case(f"gram, {pairs} pairs", 4 + 4 * pairs, gram)
+    source = _fused.source().replace("#pragma unroll 4", "#pragma unroll 1")
+    for name in ("diffusion", "design"):
+        yield Case(name, 8, per_element(card.architecture, source, f"{name}<float>", _TERMS))
+
+
+def wide_cases(card: Card) -> Iterator[Case]:
+    yield Case("measure, 0 pairs, float64", 24, _count(card, "measure", "0", "double", part=0))
+    yield Case("advance, 0 pairs, float64", 64, _count(card, "advance", "0", "double"))
+
+
+@cache
+def _count(
+    card: Card, kernel: str, flags: str, c_type: str, sums_in_float32: bool = True, **fixed: int
+) -> Count:
+    source = fused_cuda.source().replace("#pragma unroll 2\n", "")
+    source = re.sub(r"(?= +for \(long long i)", "#pragma unroll 1\n", source)
+    source = source.replace("#pragma unroll 4", "#pragma unroll")
+    source = source.replace("in_range(narrow)", str(sums_in_float32).lower())
+    if "part" in fixed:
+        source = source.replace("blockIdx.x % parts", str(fixed["part"]))
+    settings = f"flags = {flags}, pairs = {fixed.get('pairs', 0)};" if flags else ""
+    source = re.sub(rf"(?m)^{kernel}\([^{{]*{{", rf"\g<0> {settings}", source)
+    terms = {"advance": 1, "measure": _TERMS, "gram": 3 * _TERMS}[kernel]
+    return per_element(card.architecture, source, f"{kernel}<{c_type},float>", terms)

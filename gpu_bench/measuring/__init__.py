@@ -1,0 +1,1 @@
+"""Counting and timing runs, in the same way for every solver."""

@@ -1,0 +1,1 @@
+"""The other solvers and ours, behind one interface."""

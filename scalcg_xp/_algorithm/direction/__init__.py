@@ -1,0 +1,1 @@
+"""The next search direction, and what is stored to compute it."""

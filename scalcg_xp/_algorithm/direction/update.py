@@ -1,0 +1,120 @@
+"""From a finished step to the next direction: the paper's steps 4-7 and 9-11."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from scalcg_xp._algorithm.direction.restarts import RESTARTS, THRESHOLD_WITH_PAIRS, powell
+from scalcg_xp._algorithm.direction.scaling import THETAS, shortest
+from scalcg_xp._algorithm.direction.span import Span
+from scalcg_xp._algorithm.direction.step import Step
+from scalcg_xp._algorithm.line_search.conditions import Line, Point
+from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
+from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.state import Iterate
+from scalcg_xp._vectors import InnerProducts, Table
+
+
+class DirectionUpdate(NamedTuple):
+    """The next direction, and the step to try first on it."""
+
+    direction: tuple[float, float, float]  # as in a `StepUpdate`
+    of_pairs: Table
+    first_trial: float
+    theta: float
+    restart: bool
+    steepest: bool = False  # it is -Mg, and the pairs are dropped
+
+
+def step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
+    """The step to `end`, which is the `trial` or the point that it slid to. `p` is of the trial."""
+    alpha, origin = end.step, line.origin
+    stretch = alpha / trial.step
+    gg, gy, gd, slide = p.gg, p.gy, p.gd, stretch - 1
+    if slide:
+        gy += slide * p.yy
+        gg, gd = gg + slide * (p.gy + gy), gd + slide * p.yd
+    products = gg, stretch * gy, alpha * gd, stretch * stretch * p.yy, stretch * alpha * p.yd
+    rest = alpha * alpha * p.dd, alpha, slide, p.chord_slope, end.f, end.f - origin.f, line.noise
+    return Step._make(products + rest)
+
+
+def next_direction(
+    method: Method, it: Iterate, k: Step, products: InnerProducts
+) -> DirectionUpdate:
+    """The method's direction; the negative gradient if y.s <= 0 or that is not downhill."""
+    update = None
+    if k.ys > 0:
+        try:
+            theta = shortest(k) if method.preconditioned else THETAS[method.theta](k)
+            if method.has_memory:
+                update = _limited_memory_direction(method, it, k, products, theta)
+            else:
+                update = _conjugate_direction(method, it, k, products, theta)
+        except (ArithmeticError, ValueError):  # the inner products left the range of floats
+            pass
+    if update and 0 < update.first_trial < math.inf and update.theta > 0:
+        return update
+    return steepest_descent(method, products, k.slide, k.alpha * math.sqrt(products.dd))
+
+
+def _limited_memory_direction(
+    method: Method, it: Iterate, k: Step, products: InnerProducts, theta: float
+) -> DirectionUpdate | None:
+    direction, of_pairs, slope = it.memory.direction(k, theta, products.pairs)
+    restart = RESTARTS[method.restart](k, None)
+    if it.memory.order and method.restart == "eager-powell":
+        restart = powell(k, None, THRESHOLD_WITH_PAIRS)
+    return (
+        DirectionUpdate(direction, of_pairs, 1.0, theta, restart) if -math.inf < slope < 0 else None
+    )
+
+
+def _conjugate_direction(
+    method: Method, it: Iterate, k: Step, products: InnerProducts, theta: float
+) -> DirectionUpdate | None:
+    span = Span.of(k, products, it.pair, it.theta)
+    normal = cache(lambda: method.normal_direction(span, theta))
+    restart = (method.pairs > 0 and it.pair is None) or RESTARTS[method.restart](
+        k, lambda: normal().cosine(span.g)
+    )
+    direction = method.restart_direction(span, theta) if restart else normal()
+    if not -math.inf < direction @ span.g < 0:
+        return None
+    rules = FIRST_STEPS[method.first_step]
+    first_trial = (rules.at_restart if restart else rules.otherwise)(k, direction)
+    of_g, of_y, of_d, *of_pair = direction.coefficients
+    of_pairs = np.array(of_pair)[:, None][:, : it.pairs]
+    return DirectionUpdate((of_g, of_y, of_d), of_pairs, first_trial, theta, restart)
+
+
+def direction_from_pairs(it: Iterate, products: InnerProducts) -> DirectionUpdate | None:
+    """Along -Hg, from the kept pairs alone."""
+    if not it.memory.order:
+        return None
+    of_pairs = it.memory.coefficients(it.theta, products.pairs[0::2])
+    if not -math.inf < float(np.vdot(of_pairs, products.pairs[0::2])) - it.theta * products.gg < 0:
+        return None
+    return DirectionUpdate((-it.theta, 0.0, 0.0), of_pairs, 1.0, it.theta, restart=False)
+
+
+def steepest_descent(
+    method: Method, products: InnerProducts, slide: float, length: float | None
+) -> DirectionUpdate:
+    """The direction -Mg, with the first trial at a distance of `length` if that is known.
+
+    It is scaled so that its largest element is about 1, which keeps slopes in range even where g.g
+    overflows. A preconditioner has a scale of its own, which is kept.
+    """
+    theta = first_trial = 1.0
+    if products.scaled_gmax and not method.preconditioned:
+        theta = 1 / max(products.scaled_gmax, 1e-300)
+        norm = theta * math.sqrt(products.gg)
+        if length and norm and 0 < length / norm < math.inf:
+            first_trial = length / norm
+    direction = (-theta, -theta * slide, 0.0)
+    return DirectionUpdate(
+        direction, np.zeros((2, 0)), first_trial, theta, restart=True, steepest=True
+    )

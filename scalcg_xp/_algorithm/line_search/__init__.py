@@ -1,0 +1,1 @@
+"""The length of a step along a direction."""

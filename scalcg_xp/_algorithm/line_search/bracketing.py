@@ -1,0 +1,162 @@
+"""A search for a step that meets the Wolfe conditions, by safeguarded cubic interpolation.
+
+The paper does not give its search. This one follows Shanno and Phua's CONMIN in asking for
+the strong conditions, and for more of the first trial than of the later ones.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from scalcg_xp._algorithm.line_search.conditions import Line, Point, parabola_misfit
+from scalcg_xp._status import Status
+
+# The most trials of one search. Halving a bracket this often exhausts the 53 bits of a float64.
+MOST_TRIALS = 60
+# The most trials whose slope is out of order while f is lost in rounding. One may be chance; after
+# three, the slopes are taken to be rounding error too.
+_MOST_ERRATIC = 3
+# The share of the bracket that a trial keeps clear at each end, so that it always shrinks. It is
+# small because the first trial can be far too long, and `slow` guards against creeping.
+_MARGIN = 1e-3
+# The farthest extrapolation of an exact parabola, as a multiple of the step. Its curvature comes
+# from two slopes that then share four digits, which leaves three in float32.
+_PARABOLA_REACH = 1e4
+
+
+class Outcome(NamedTuple):
+    point: Point  # the accepted step; after a failure, the lowest point seen
+    failure: Status | None = None
+
+
+def search(line: Line, evaluate: Callable[[float], Point], first: Point, patience: int) -> Outcome:
+    """Carry on from the `first` trial. An accepted step is always the last one evaluated.
+
+    The search gives up early if `patience` trials have all failed to lower f.
+    """
+    bracket = _Bracket(line)
+    point, lowest, c2 = first, line.origin, line.first_c2
+    for trials in itertools.count(1):
+        line.learn_noise(point)
+        if point.finite and point.f < line.floor:
+            return Outcome(point, Status.UNBOUNDED)
+        if line.accepts(point, c2):
+            return Outcome(point)
+        if point.finite and point.f < lowest.f:
+            lowest = point
+        bracket.narrow(point)
+        if bracket.contradicts_gradient():
+            return Outcome(lowest, Status.BAD_GRADIENT)
+        step = bracket.next_step()
+        if step is None or trials >= (MOST_TRIALS if bracket.has_descended else patience):
+            break
+        point, c2 = evaluate(step), line.c2
+    return Outcome(lowest, Status.STALLED if point.finite else Status.NOT_FINITE)
+
+
+class _Bracket:
+    """An interval of steps. f falls at `_near`; once there is a `_far`, a minimum lies between."""
+
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._before = self._near = line.origin
+        self._far: Point | None = None
+        self._widths = [math.inf, math.inf]
+        self._reach = 10.0
+        self._retreat = 0.25
+        self._rises: list[float] = []
+        self._x_rounding = 0.0
+        self._erratic = 0  # see _MOST_ERRATIC
+
+    @property
+    def has_descended(self) -> bool:
+        return self._near.step > 0
+
+    def narrow(self, point: Point) -> None:
+        line, self._x_rounding = self._line, point.x_rounding
+        if self._far and abs(point.f - self._near.f) <= line.noise:
+            self._erratic += not self._near.slope < point.slope < self._far.slope
+        low_enough = line.decreases(point) or point.f <= line.origin.f + line.noise
+        if point.finite and point.slope < 0 and low_enough and point.f <= self._near.f + line.noise:
+            self._before, self._near = self._near, point
+        else:
+            self._far = point
+        rise = point.f - line.origin.f
+        if rise > 10 * line.noise and abs(point.slope / line.origin.slope - 1) < 0.1:
+            self._rises.append(rise / point.step)
+        else:
+            self._rises.clear()
+
+    def contradicts_gradient(self) -> bool:
+        """Whether f rises at one steady rate over ever shorter steps, all said to go downhill."""
+        recent = self._rises[-3:]
+        return len(recent) == 3 and max(recent) < 1.2 * min(recent)
+
+    def next_step(self) -> float | None:
+        """None once rounding leaves no new step to try."""
+        width = math.inf if self._far is None else self._far.step - self._near.step
+        if (
+            self._erratic >= _MOST_ERRATIC
+            or -width * self._line.origin.slope < self._x_rounding / 2
+        ):
+            return None
+        step = self._extrapolate() if self._far is None else self._interpolate(self._far)
+        upper = math.inf if self._far is None else self._far.step
+        return step if self._near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
+
+    def _extrapolate(self) -> float:
+        near = self._near
+        guess = _minimizer(self._before, near, self._line.noise)
+        if not guess > near.step:
+            guess = math.inf
+        trusted = _PARABOLA_REACH if _is_parabola(self._before, near, self._line.noise) else 0
+        if guess < max(self._reach, trusted) * near.step:
+            return max(guess, 1.1 * near.step)
+        # The factor grows each time, since the first trial can be off by orders of magnitude.
+        self._reach *= 4
+        return self._reach / 4 * near.step
+
+    def _interpolate(self, far: Point) -> float:
+        near = self._near
+        width = far.step - near.step
+        slow = width > self._widths[-2] / 2
+        self._widths.append(width)
+        if near.step > 0 and far.step > 100 * near.step and (slow or not far.finite):
+            return math.sqrt(near.step) * math.sqrt(far.step)
+        if not far.finite:
+            if near.step > 0:
+                return near.step + width / 2
+            self._retreat /= 2
+            return 2 * self._retreat * width
+        guess = _minimizer(near, far, self._line.noise)
+        if slow or math.isnan(guess):
+            return near.step + width / 2
+        margin = width * (_MARGIN**3 if _is_parabola(near, far, self._line.noise) else _MARGIN)
+        return min(max(guess, near.step + margin), far.step - margin)
+
+
+def _is_parabola(a: Point, b: Point, noise: float) -> bool:
+    """Whether f is a parabola between the two points, within its rounding error."""
+    return parabola_misfit(a, b) <= noise
+
+
+def _minimizer(a: Point, b: Point, noise: float) -> float:
+    """The minimum of the cubic through two points, a before b; NaN if it has none.
+
+    Where f cannot tell a cubic from a parabola, only the slopes are used.
+    """
+    width = b.step - a.step
+    if width <= 0:
+        return math.nan
+    if _is_parabola(a, b, noise):
+        return a.step + width * a.slope / (a.slope - b.slope) if b.slope > a.slope else math.nan
+    mean_slope = (b.f - a.f) / width
+    # Slopes are scaled to order one, so that their squares cannot overflow.
+    scale = max(abs(mean_slope), abs(a.slope), abs(b.slope))
+    u, v = a.slope / scale, b.slope / scale
+    bend = 3 * mean_slope / scale - 2 * u - v
+    discriminant = bend * bend - 3 * u * (u + v - 2 * mean_slope / scale)
+    if not discriminant >= 0 or (denominator := bend + math.sqrt(discriminant)) <= 0:
+        return math.nan
+    return a.step - width * u / denominator

@@ -1,0 +1,100 @@
+"""Sliding: moving to the minimum of a parabola without evaluating there.
+
+The slopes at x and at a trial define the parabola. Where f agrees with it, the run moves to its
+minimum, and interpolates f and the gradient. On a quadratic that gives exact steps at one
+evaluation each. The *anchor* is an evaluated point to go back to if the estimates prove wrong.
+"""
+
+import math
+
+from scalcg_xp._algorithm.line_search.conditions import Line, Point, parabola_misfit
+from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.state import Iterate
+from scalcg_xp._algorithm.termination.tolerances import Tolerances
+from scalcg_xp._vectors import InnerProducts
+
+# Evaluations that stay unspent at an estimated point: one for it, and one for the anchor.
+RESERVED_EVALUATIONS = 2
+
+# Trials without a lower f after which a search from an estimated point gives up. With a true
+# gradient, interpolation nearly always finds descent sooner.
+MOST_FAILED_TRIALS = 4
+
+# The pause after a return to the anchor. It bounds the evaluations that slides can waste to about
+# one for every two iterations.
+ITERATIONS_WITHOUT_SLIDING = 10
+
+# The range of a slide, as multiples of the trial step. The estimated gradient's error grows in
+# proportion, so these leave it a few digits in float32.
+_SHORTEST, _LONGEST = 1e-3, 100.0
+# The most that f may differ from the parabola, as a share of its quadratic term. It is empirical: a
+# stricter test cost evaluations on the optimal design problem.
+_MISFIT = 0.03
+# The most slides that a return to the anchor undoes. Renewing it writes one vector, so this costs
+# about 1% of an iteration's memory traffic.
+_SLIDES_PER_ANCHOR = 8
+
+
+def target(
+    method: Method, it: Iterate, line: Line, trial: Point, products: InnerProducts
+) -> Point | None:
+    """Where to slide to from a trial, if anywhere.
+
+    A trial that a bound has stopped gives no slide, which would take variables off their bounds.
+    """
+    if method.line_search != "sliding" or it.nit < it.slide_from or trial.chord:
+        return None
+    if trial.solved and line.decreases(trial):
+        return None
+    end = _parabola_minimum(line.origin, trial, line.noise)
+    stays_inside = end and end.step * products.bound_ratio <= trial.step
+    return end if stays_inside else None
+
+
+def may_finish(
+    it: Iterate, trial: Point, end: Point, products: InnerProducts, tolerances: Tolerances
+) -> bool:
+    """Whether the run may end at `end`. It must then be evaluated, and not slid to."""
+    gmax, gnorm = gradient_norms(products, end.step / trial.step - 1)
+    expected_change = -end.step * products.chord_slope
+    return tolerances.gradient_is_small(it, gmax, gnorm) or tolerances.change_is_small(
+        expected_change, end.f
+    )
+
+
+def _parabola_minimum(origin: Point, trial: Point, noise: float) -> Point | None:
+    bend = trial.slope - origin.slope
+    if not (trial.finite and 0 < bend < math.inf):
+        return None
+    t = -origin.slope / bend
+    misfit = parabola_misfit(origin, trial)
+    allowed = _MISFIT * trial.step * bend / 2 + noise
+    if not (_SHORTEST < t < _LONGEST and misfit * max(1.0, t * t) <= allowed):
+        return None
+    # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
+    if misfit > -t * trial.step * origin.slope / 2 + noise:
+        return None
+    return Point(t * trial.step, trial.f + (t - 1) * trial.step * trial.slope / 2, 0.0)
+
+
+def error(line: Line, trial: Point, slide: float) -> float:
+    """A bound on the error of f where a slide ends, if the misfit is due to a cubic term."""
+    t = 1 + slide
+    return 2 * parabola_misfit(line.origin, trial) * abs(slide) * max(1.0, t * t)
+
+
+def gradient_norms(p: InnerProducts, slide: float) -> tuple[float, float]:
+    """The max norm and 2-norm of g + slide y. Their ratio is taken to be that of g."""
+    shrink = 1.0
+    if slide and 0 < p.gg < math.inf:
+        shrink = math.sqrt(max(0.0, 1 + slide * (2 * p.gy + slide * p.yy) / p.gg))
+    return shrink * p.gmax, shrink * math.sqrt(p.squares)
+
+
+def new_anchor(it: Iterate, line: Line, trial: Point) -> Point | None:
+    """An evaluated point on this line to fall back on, if it is time for a new one."""
+    if not it.estimated:
+        return trial if trial.f < line.origin.f else line.origin
+    if it.slides % _SLIDES_PER_ANCHOR == 0 and trial.f <= it.anchor_f:
+        return trial
+    return None

@@ -1,0 +1,213 @@
+"""The current point of a run, and the only code that evaluates the objective or moves x."""
+
+import math
+from typing import Protocol
+
+from scalcg_xp._algorithm.direction import pairs
+from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
+from scalcg_xp._algorithm.direction.preconditioner import require_sound_preconditioner
+from scalcg_xp._algorithm.direction.update import DirectionUpdate, steepest_descent
+from scalcg_xp._algorithm.line_search import sliding
+from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
+from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
+from scalcg_xp._algorithm.methods import Method
+from scalcg_xp._algorithm.state import Iterate, Provenance
+from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
+from scalcg_xp._status import Status
+from scalcg_xp._vectors import InnerProducts, Request, StepUpdate, VectorLayer
+
+
+class Monitor(Protocol):
+    """What the algorithm needs from its surroundings: limits, and someone to report to."""
+
+    def evaluations_left(self) -> float: ...
+
+    def interruption(self) -> Status | None:
+        """A stop that the clock or the callback asks for."""
+
+    def can_refine_gradient(self) -> bool: ...
+
+    def refine_gradient(self) -> bool:
+        """Make later gradients more accurate. Returns whether that was possible."""
+
+    def observe(self, it: Iterate) -> None:
+        """Called at x0 and after each iteration, when the vectors and `it` agree."""
+
+
+class StopError(Exception):
+    """Ends the main loop from any depth, with a status."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+# The evaluations that must stay unspent, so that the run can end on an evaluated point.
+_RESERVED = {
+    Provenance.EVALUATED: 0,
+    Provenance.RESUMED: 1,
+    Provenance.SLID: sliding.RESERVED_EVALUATIONS,
+}
+"""The evaluations that it may take to end on an evaluated point."""
+
+
+class Solver:
+    """The scalars of a run (`it`), and the operations that change them and the vectors."""
+
+    products: InnerProducts  # the latest
+
+    def __init__(
+        self,
+        method: Method,
+        tolerances: Tolerances,
+        precision: Precision,
+        vectors: VectorLayer,
+        monitor: Monitor,
+        resumed: Iterate | None,
+    ) -> None:
+        self.method, self.tolerances, self.precision = method, tolerances, precision
+        self._vectors, self._monitor = vectors, monitor
+        self.trial: Point | None = None  # the latest evaluation; None once x has moved
+        self.has_moved = resumed is None
+        if resumed is None:
+            p = self.evaluate_x()
+            resumed = Iterate(f0=p.f, gmax0=p.gmax, best_f=p.f, best_gmax=p.gmax)
+        self.it = resumed
+
+    @property
+    def provenance(self) -> Provenance:
+        if self.it.estimated:
+            return Provenance.SLID
+        return Provenance.EVALUATED if self.has_moved else Provenance.RESUMED
+
+    def start(self) -> None:
+        """Take the first direction, from the evaluation at x0."""
+        if not self.products.finite:
+            raise StopError(Status.NOT_FINITE)
+        self.restart(0.0)
+        self._monitor.observe(self.it)
+
+    def evaluate(self, step: float) -> Point:
+        """Evaluate the objective at x + step d."""
+        it = self.it
+        self.require(1 + _RESERVED[self.provenance])
+        self._check_interruption()
+        # The sensitivity reads one more vector, which an accepted first trial does not need.
+        with_x = self.trial is not None
+        p = self._read(Request(step, it.pairs, it.pair is not None, it.gmax, with_x))
+        if (left := p.pairs.shape[1]) < it.pairs:
+            it.memory.keep_only(list(range(left)))
+            it.most_pairs = left
+        solved = self.tolerances.gradient_is_small(it, p.gmax, math.sqrt(p.squares))
+        chord = (p.chord_slope, p.chord_slope + p.yd) if p.bound_ratio > 1 else None
+        slope, x_rounding = (
+            p.path_slope if p.finite else math.nan,
+            self.precision.eps * p.sensitivity,
+        )
+        self.trial = Point(step, p.f, slope, solved, chord, x_rounding)
+        # Under MPI, a request to stop arrives with the evaluation after it.
+        self._check_interruption()
+        return self.trial
+
+    def evaluate_x(self, with_pairs: bool = False) -> InnerProducts:
+        """Evaluate at x. This may spend the reserved evaluations, and cannot be interrupted."""
+        p = self._read(
+            Request(0.0, self.it.pairs, False, self.it.gmax, True)
+            if with_pairs
+            else Request(0.0, with_x=True)
+        )
+        self.trial = Point(0.0, p.f, 0.0)
+        return p
+
+    def require(self, evaluations: int) -> None:
+        """End the run unless this many evaluations are left."""
+        if self._monitor.evaluations_left() < evaluations:
+            raise StopError(Status.MAXFEV)
+
+    def step(
+        self, line: Line, trial: Point, end: Point, update: DirectionUpdate, noisy: bool | None
+    ) -> None:
+        """Move to `end`, which is the `trial` or the point that it slid to."""
+        it, p, slide = self.it, self.products, end.step / trial.step - 1
+        anchor = sliding.new_anchor(it, line, trial) if slide else None
+        self._advance(update, end.step, slide, anchor)
+        it.f = end.f if slide else trial.f
+        it.slide_error = sliding.error(line, trial, slide)
+        it.gmax, it.gnorm = sliding.gradient_norms(p, slide)
+        it.step_length = end.step * math.sqrt(p.dd)
+        it.expected_change = -end.step * p.chord_slope
+        self.count_iteration(line, update.restart, noisy)
+
+    def restart(self, step: float, update: DirectionUpdate | None = None) -> None:
+        """Move to the latest evaluation, at `step`. The next direction is `update`, or else -Mg."""
+        it, p = self.it, self.products
+        length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
+        self._advance(update or steepest_descent(self.method, p, 0.0, length), step, 0.0, None)
+        it.f, it.gmax, it.gnorm, it.expected_change = p.f, p.gmax, math.sqrt(p.squares), None
+        it.f0 = max(it.f0, p.f)  # only another objective or other bounds can raise it
+        it.displaced, it.slide_error = False, 0.0
+
+    def can_refine_gradient(self) -> bool:
+        return self._monitor.can_refine_gradient()
+
+    def refine_gradient(self) -> bool:
+        return self._monitor.refine_gradient()
+
+    def return_to_anchor(self) -> None:
+        """Put x back at the anchor."""
+        self._vectors.return_to_anchor()
+
+    def renew_diagonal(self) -> None:
+        it = self.it
+        it.memory.yy, it.diagonal_age = self._vectors.renew_diagonal(it.pairs), 0
+
+    def forget_diagonal(self) -> None:
+        self._vectors.forget_diagonal()
+        self.it.diagonal_age = None
+
+    def count_iteration(self, line: Line, restart: bool, noisy: bool | None = None) -> None:
+        it = self.it
+        it.nit, it.nrestart, it.noise = it.nit + 1, it.nrestart + restart, line.seen_noise
+        # A noise level that was estimated while f was large must not hide later progress.
+        noise = min(line.noise, self.precision.most_noise(it.f))
+        record_progress(it, self.products.gmax, noise, it.estimated and not restart, noisy)
+        self._monitor.observe(it)
+
+    def _advance(
+        self, update: DirectionUpdate, step: float, slide: float, anchor: Point | None
+    ) -> None:
+        it, method, p = self.it, self.method, self.products
+        # The last step of a run is seldom an exact one, and its pair would never be used.
+        is_last = method.has_memory and not slide and self.trial and self.trial.solved
+        worth_keeping = update.restart and not (update.steepest or is_last)
+        keep = pairs.pair_to_keep(method, it, p) if worth_keeping else None
+        anchor_step = None if anchor is None else anchor.step
+        slot = self._vectors.advance(
+            StepUpdate(
+                step,
+                slide,
+                update.direction,
+                update.of_pairs,
+                update.first_trial,
+                keep,
+                anchor_step,
+            )
+        )
+        it.first_trial, it.theta, it.steepest = update.first_trial, update.theta, update.steepest
+        if update.steepest:
+            it.pair, it.memory = None, LimitedMemory()
+        elif keep and slot is not None:
+            pairs.record_pair(method, it, p, step / (1 + slide), keep, slot)
+            it.most_pairs = max(it.most_pairs, slot + 1)
+        it.slides = it.slides + 1 if slide else 0
+        it.anchor_f = it.anchor_f if anchor is None else anchor.f
+        self.trial, self.has_moved = None, True
+
+    def _read(self, request: Request) -> InnerProducts:
+        p = self.products = self._vectors.evaluate(request)
+        if self.method.preconditioned:
+            require_sound_preconditioner(p, self.precision, self.method.bounded)
+        return p
+
+    def _check_interruption(self) -> None:
+        if (status := self._monitor.interruption()) is not None:
+            raise StopError(status)

@@ -1,0 +1,103 @@
+"""Telling when a run has come as close as the precision allows.
+
+The `sensitivity` of an evaluation is the sum of |g_i x_i|: what f would change by if every variable
+changed by its own size. A gain of r times that is a relative move of about r, in any units.
+"""
+
+from scalcg_xp._algorithm.line_search.conditions import Point, parabola_misfit
+from scalcg_xp._algorithm.solver import Solver
+from scalcg_xp._algorithm.state import Iterate
+from scalcg_xp._algorithm.termination.diagnostics import misfit_grows_linearly
+from scalcg_xp._vectors import InnerProducts
+
+# Steps without progress between two tests for noise, which bounds their cost to a quarter.
+_IDLE_STEPS_PER_TEST = 4
+# The test evaluates at this share of the first trial, where a smooth y.y is 64 times smaller.
+NEARBY = 1 / 8
+# The share of g.g that may be noise. It means noise of about a seventh of the gradient, beyond
+# which conjugate directions gain little.
+_NOISY_SHARE = 0.03
+
+# The most roundings of x or f that the remaining gain may be worth: twice the error of a
+# well-computed f.
+_ULPS = 16
+# At the limit, the slope at x may be all rounding error. A missing slope counts only if it is this
+# many times larger.
+_BEYOND_ROUNDING = 20
+# The test for a bowl lengthens its step 30-fold, at most 8 times, until the slope is 10 times that
+# at x and so clear of its rounding error. It confirms the growth 4 times as far out.
+_STEEPER, _FARTHER, _GROWTH, _MOST_GROWTHS = 10, 4, 30, 8
+
+# By precision: how far to look from x0, and the gains that count as none, as shares of |f| and of
+# the sensitivity. They are empirical: a restart from a solution must pass, and a start at which f
+# is merely small must not.
+_START_TEST = {"float64": (1e-3, 1e-8, 1e-9), "float32": (1e-2, 1e-5, 1e-6)}
+
+
+def noise_test_is_due(it: Iterate) -> bool:
+    return it.idle_steps > 0 and it.idle_steps % _IDLE_STEPS_PER_TEST == 0
+
+
+def gradient_is_noisy(nearby: InnerProducts, trial: InnerProducts) -> bool:
+    """Whether much of the gradient is noise. Without noise, y grows in proportion to the step.
+
+    It is asked where steps no longer change f, so they are too short for a true bend to show.
+    """
+    excess = abs(nearby.yy - NEARBY * NEARBY * trial.yy)
+    return not (nearby.yy > 0 and excess <= _NOISY_SHARE * nearby.gg)
+
+
+def is_solved_start(solver: Solver) -> bool:
+    """Whether the gradient at x0 is small because x0 is a minimum, and not because f is small."""
+    it, (look, of_f, of_x) = solver.it, _START_TEST[solver.precision.name]
+    slope, sensitivity = it.theta * solver.products.gg, solver.products.sensitivity
+    if not slope > 0:
+        return False
+    # The step that moves the steepest variable by about 1, whatever a preconditioner's scale.
+    p = solver.products
+    unit = p.squares / p.scaled_gmax / slope if solver.method.preconditioned else 1.0
+    point = solver.evaluate(look * max(unit, sensitivity / slope))
+    if not (point.finite and point.slope > 3 * slope):
+        return False
+    gain = slope * point.step * slope / (point.slope + slope)
+    return gain <= max(of_f * abs(it.f), of_x * sensitivity)
+
+
+def is_at_the_limit(solver: Solver) -> bool:
+    """Whether f is a smooth bowl along -g, whose bottom is lost in the rounding of x or of f.
+
+    At a kink or under noise, the slope does not keep growing in step with the distance; with a
+    wrong gradient, the bottom is far off. The rounding of f counts only once the gradient is
+    small, since a large constant in f hides any gain.
+    """
+    it, eps = solver.it, solver.precision.eps
+    slope, sensitivity = it.theta * solver.products.gg, solver.products.sensitivity
+    lost = _ULPS * eps * sensitivity
+    if solver.tolerances.has_fallen(it):
+        lost = max(lost, _ULPS * max(eps * abs(it.f), it.noise))
+    elif it.gmax <= solver.tolerances.gtol:
+        lost = max(lost, _ULPS * eps * abs(it.f))
+    if not (slope > 0 and lost > 0):
+        return False
+    longest = _GROWTH * _STEEPER * lost / slope
+    step = max(_GROWTH * eps * sensitivity / slope, longest / _GROWTH**_MOST_GROWTHS)
+    while not (near := solver.evaluate(step)).slope >= _STEEPER * slope:
+        if (step := _GROWTH * step) > longest or not near.finite:
+            return False
+    if near.f < it.f - 10 * max(lost, it.noise, solver.precision.most_noise(it.f)):
+        return False
+    far = solver.evaluate(_FARTHER * step)
+    if not (far.finite and far.slope >= _FARTHER / 2 * near.slope):
+        return False
+    if _gradient_lacks_a_slope(solver, Point(0.0, it.f, -slope), near, far):
+        return False
+    return slope / 2 * (far.step - near.step) * slope / (far.slope - near.slope) <= lost
+
+
+def _gradient_lacks_a_slope(solver: Solver, origin: Point, near: Point, far: Point) -> bool:
+    """Noise could pass one comparison by chance, so a second follows."""
+    return (
+        parabola_misfit(origin, far) > -_BEYOND_ROUNDING * far.step * origin.slope
+        and misfit_grows_linearly(origin, near, far)
+        and misfit_grows_linearly(origin, far, solver.evaluate(_FARTHER**2 * far.step))
+    )

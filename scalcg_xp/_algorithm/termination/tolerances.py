@@ -1,0 +1,77 @@
+"""The tests that end a run: the caller's tolerances and limits, and a lack of progress."""
+
+from dataclasses import dataclass
+
+from scalcg_xp._algorithm.state import Iterate
+from scalcg_xp._status import Status
+
+# A run ends after this many iterations without progress, plus half as many as it had made before.
+# It is a last resort, and generous because max|g| can stay level for long in conjugate gradients.
+_MOST_IDLE_ITERATIONS = 200
+# Lines without progress on which the gradient proved noisy or the search failed. One may be chance.
+_MOST_NOISY_LINES = 2
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    gtol: float
+    grtol: float
+    ftol: float
+    maxiter: float
+    two_norm: bool
+    # The caller named no tolerance. Both must then hold, and the precision limit is a success.
+    automatic: bool
+    underflow: float  # the square of a smaller gradient is about to underflow
+
+    def tolerance(self, it: Iterate) -> float:
+        return (min if self.automatic else max)(self.gtol, self.grtol * it.gmax0)
+
+    def gradient_is_small(self, it: Iterate, gmax: float, gnorm: float) -> bool:
+        """The first test of (26), or of (42)."""
+        return (max(gmax, gnorm) if self.two_norm else gmax) <= self.tolerance(it)
+
+    def change_is_small(self, expected_change: float | None, f: float) -> bool:
+        """The second test of (26)."""
+        return expected_change is not None and 0 < expected_change <= self.ftol * abs(f)
+
+    def has_fallen(self, it: Iterate) -> bool:
+        return it.gmax <= 10 * self.grtol * it.gmax0
+
+    def may_have_begun_solved(self, it: Iterate) -> bool:
+        return self.automatic and 0 < it.gmax0 <= self.gtol
+
+    def verdict(self, it: Iterate) -> Status | None:
+        if not it.estimated:
+            if self.gradient_is_small(it, it.gmax, it.gnorm):
+                return Status.CONVERGED
+            if self.change_is_small(it.expected_change, it.f):
+                return Status.FTOL
+        if it.nit >= self.maxiter:
+            return Status.MAXITER
+        if it.gmax < min(self.underflow, 1e-12 * it.gmax0):
+            return Status.STALLED
+        # Steps that are accepted on their slopes alone could go on in rounding error for ever.
+        if (
+            it.noisy_lines >= _MOST_NOISY_LINES
+            or it.nit - it.best_nit > _MOST_IDLE_ITERATIONS + it.best_nit // 2
+        ):
+            return Status.STALLED
+        return None
+
+
+def record_progress(
+    it: Iterate, true_gmax: float, noise: float, clean: bool, noisy: bool | None
+) -> None:
+    """Progress is a lower f or, where f is lost in rounding, a halved gradient.
+
+    A `clean` step slid and kept conjugacy. Noise would not allow that, so it does not count as
+    idle.
+    """
+    if (f := it.f + it.slide_error) < it.best_f - noise:
+        it.record_best(f, true_gmax)
+    elif true_gmax < it.best_gmax / 2:
+        it.record_best(it.best_f, true_gmax)
+    elif noisy is None:
+        it.idle_steps += not clean
+    else:
+        it.idle_steps, it.noisy_lines = it.idle_steps + 1, it.noisy_lines + noisy

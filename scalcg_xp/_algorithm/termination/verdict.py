@@ -1,0 +1,85 @@
+"""The end of a run: an evaluated point, and the reason for stopping there."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+from scalcg_xp._algorithm import recovery
+from scalcg_xp._algorithm.solver import Solver, StopError
+from scalcg_xp._algorithm.state import Iterate, Provenance
+from scalcg_xp._algorithm.termination import diagnostics, precision_limit
+from scalcg_xp._status import Status
+
+
+class Termination(NamedTuple):
+    """The point to return. The objective has been evaluated exactly there."""
+
+    status: Status
+    f: float
+    gmax: float
+    at_trial: bool  # it is the point of the latest evaluation; otherwise it is x
+    it: Iterate
+    # The findings of further evaluations, for the message:
+    solved_start: bool = False
+    at_limit: bool = False
+    scatter: float = 0.0  # between two calls of f at x
+
+
+def at_solved_start(solver: Solver) -> Termination | None:
+    """The end of a run whose x0 is already a minimum; otherwise None."""
+    it = solver.it
+    if it.nit or not solver.tolerances.may_have_begun_solved(it):
+        return None
+    if solver.provenance is not Provenance.EVALUATED:
+        solver.require(1)
+        recovery.restart_at_x(solver)
+    if precision_limit.is_solved_start(solver):
+        return _at_x(solver, Status.CONVERGED)._replace(solved_start=True)
+    return None
+
+
+def finish(solver: Solver, status: Status) -> Termination:
+    """Settle on an evaluated point and, after a stall, look for its cause."""
+    termination = _on_an_evaluated_point(solver, status)
+    if termination.status not in (Status.STALLED, Status.BAD_GRADIENT):
+        return termination
+    # The diagnosis takes evaluations, so the point to return must first become x.
+    if termination.at_trial and solver.trial:
+        solver.restart(solver.trial.step)
+    termination = _at_x(solver, termination.status)
+    with suppress(StopError):
+        if scatter := diagnostics.scatter(solver):
+            return termination._replace(status=Status.STALLED, scatter=scatter)
+        if (
+            solver.tolerances.automatic
+            and termination.status is Status.STALLED
+            and solver.products.finite
+        ):
+            solver.restart(0.0)
+            termination = _at_x(solver, termination.status)
+            if precision_limit.is_at_the_limit(solver):
+                return termination._replace(status=Status.CONVERGED, at_limit=True)
+    return termination
+
+
+def _at_x(solver: Solver, status: Status) -> Termination:
+    return Termination(status, solver.it.f, solver.it.gmax, False, solver.it)
+
+
+def _on_an_evaluated_point(solver: Solver, status: Status) -> Termination:
+    it, trial = solver.it, solver.trial
+    # A search that was cut short may have found a lower point, which costs nothing to return.
+    lower = trial and trial.finite and trial.f < min(it.f, it.f0)
+    if (lower and status is not Status.CALLBACK) or (trial and trial.step == 0):
+        p = solver.products
+    elif solver.provenance is Provenance.EVALUATED:
+        return _at_x(solver, status)
+    else:
+        p = recovery.reevaluate(solver)
+    if not p.finite:
+        status = Status.NOT_FINITE
+    elif status is not Status.BAD_GRADIENT and solver.tolerances.gradient_is_small(
+        it, p.gmax, math.sqrt(p.squares)
+    ):
+        status = Status.CONVERGED
+    return Termination(status, p.f, p.gmax, solver.trial is not None, it)

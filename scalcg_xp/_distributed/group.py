@@ -1,0 +1,53 @@
+"""The processes that share a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from scalcg_xp._status import Status
+from scalcg_xp._vectors import LocalLayer, VectorLayer
+
+_T = TypeVar("_T")
+
+
+class ProcessGroup:
+    """A single process. `MpiGroup` overrides what takes communication."""
+
+    rank = 0
+    size = 1
+    synchronized = True  # every process is at the same place, so a collective call is safe
+
+    def __init__(self) -> None:
+        self.stop: Status | None = None
+        self._checkpoint = False
+
+    def share(self, layer: LocalLayer) -> VectorLayer:
+        """The layer over everybody's variables."""
+        return layer
+
+    def gather(self, value: _T) -> list[_T]:
+        return [value]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises anywhere, it raises everywhere."""
+        yield
+
+    def fail(self, error: BaseException) -> None:
+        """Raise `error` as soon as everybody can be told."""
+        raise error
+
+    def request_stop(self, status: Status) -> None:
+        """Set `stop` as soon as everybody can be told."""
+        self.stop = self.stop or status
+
+    def request_checkpoint(self) -> None:
+        self._checkpoint = True
+
+    def checkpoint_requested(self) -> bool:
+        requested, self._checkpoint = self._checkpoint, False
+        return requested
+
+    def attribution(self, status: Status) -> str:
+        """A sentence that names the ranks which caused this ending, if there are ranks."""
+        return ""

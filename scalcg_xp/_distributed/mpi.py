@@ -1,0 +1,188 @@
+"""A run whose variables are split over MPI ranks.
+
+Each evaluation makes one collective call, which gathers every rank's inner products and its
+requests to stop or to write a checkpoint. So does each renewal of the diagonal. All ranks add the
+products up in the same order, so they take the same decisions.
+"""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from scalcg_xp._distributed.group import ProcessGroup
+from scalcg_xp._status import Status
+from scalcg_xp._vectors import (
+    MAXIMA,
+    SCALARS,
+    InnerProducts,
+    LocalLayer,
+    Request,
+    StepUpdate,
+    Table,
+    VectorLayer,
+)
+
+_T = TypeVar("_T")
+
+# A rank's row starts with its requests; its numbers follow.
+_FAILED, _STOP, _CHECKPOINT, _NUMBERS = range(4)
+_GMAX, _F = InnerProducts._fields.index("gmax"), InnerProducts._fields.index("f")
+
+# How long a failed rank waits for the others before it aborts the job: at least the first of these,
+# and the second during the first evaluation, which may include compiling.
+_LEAST_PATIENCE_SECONDS = 15.0
+_FIRST_PATIENCE_SECONDS = 60.0
+
+
+class MpiGroup(ProcessGroup):
+    """The ranks of a communicator. It is also the vector layer over all their variables."""
+
+    _local: LocalLayer
+
+    def __init__(self, comm: Any) -> None:
+        if not hasattr(comm, "Iallgather"):
+            raise TypeError(
+                f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r:.60}."
+            )
+        super().__init__()
+        self._comm = comm
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self._requests = np.zeros(_NUMBERS)
+        self._rows = np.zeros((self.size, SCALARS))
+        self._error: BaseException | None = None
+        self._stopped_by: list[int] = []
+        self._slowest_evaluation = 0.0
+
+    def share(self, layer: LocalLayer) -> VectorLayer:
+        self._local = layer
+        return self
+
+    def evaluate(self, request: Request) -> InnerProducts:
+        started, size = time.monotonic(), SCALARS + 4 * request.pairs
+        table = self._rows = self._pool(lambda: self._local.evaluate(request).numbers(), size)
+        self._slowest_evaluation = max(self._slowest_evaluation, time.monotonic() - started)
+        with np.errstate(all="ignore"):
+            total = table.sum(axis=0)
+            total[:MAXIMA] = table[:, :MAXIMA].max(axis=0)
+        return InnerProducts.of(total)
+
+    def advance(self, move: StepUpdate) -> int | None:
+        try:
+            return self._local.advance(move)
+        except Exception as error:
+            self.fail(error)
+        # The next collective call must be of the same size everywhere.
+        in_use = move.of_pairs.shape[1]
+        return move.keep and (in_use if in_use < self._local.most_pairs else move.keep.slot)
+
+    def return_to_anchor(self) -> None:
+        try:
+            self._local.return_to_anchor()
+        except Exception as error:
+            self.fail(error)
+
+    def renew_diagonal(self, pairs: int) -> Table:
+        table = self._pool(lambda: self._local.renew_diagonal(pairs).ravel(), pairs * pairs)
+        gram: Table = table.sum(axis=0).reshape(pairs, pairs)
+        return gram
+
+    def forget_diagonal(self) -> None:
+        self._local.forget_diagonal()
+
+    def _pool(self, numbers: Callable[[], Table], size: int) -> Table:
+        """Every rank's numbers, in one collective call that carries the requests too."""
+        row, table = np.zeros(_NUMBERS + size), np.zeros((self.size, _NUMBERS + size))
+        self.synchronized = False
+        try:
+            row[_NUMBERS:] = numbers()
+        except BaseException as error:
+            self.fail(error)
+        row[:_NUMBERS] = self._error is not None, *self._requests[_STOP:]
+        self._exchange(row, table)
+        self.synchronized = True
+        failed, stop, checkpoint = table[:, :_NUMBERS].max(axis=0)
+        if failed:
+            self._raise_any_failure()
+        if self.stop is None and stop:
+            self.stop = Status(int(stop))
+            self._stopped_by = np.flatnonzero(table[:, _STOP] == stop).tolist()
+        self._checkpoint |= bool(checkpoint)
+        return table[:, _NUMBERS:]
+
+    def gather(self, value: _T) -> list[_T]:
+        return list(self._comm.allgather(value))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.fail(error)
+        self._raise_any_failure()
+
+    def fail(self, error: BaseException) -> None:
+        self._error = self._error or error
+
+    def request_stop(self, status: Status) -> None:
+        self._requests[_STOP] = self._requests[_STOP] or status
+
+    def request_checkpoint(self) -> None:
+        self._requests[_CHECKPOINT] = 1
+
+    def checkpoint_requested(self) -> bool:
+        if requested := super().checkpoint_requested():
+            self._requests[_CHECKPOINT] = 0
+        return requested
+
+    def attribution(self, status: Status) -> str:
+        ranks = self._stopped_by if status is self.stop else []
+        if status is Status.NOT_FINITE:
+            ranks = np.flatnonzero(~np.isfinite(self._rows[:, [_GMAX, _F]]).all(axis=1)).tolist()
+        return f" This came from {', '.join(f'rank {rank}' for rank in ranks)}." if ranks else ""
+
+    def _exchange(self, row: Table, table: Table) -> None:
+        # Non-blocking, so that a failed rank can give up on the others.
+        request = self._comm.Iallgather(row, table)
+        if self._error is None:
+            request.Wait()
+            return
+        patience = max(_LEAST_PATIENCE_SECONDS, 5 * self._slowest_evaluation)
+        deadline = time.monotonic() + (
+            patience if self._slowest_evaluation else _FIRST_PATIENCE_SECONDS
+        )
+        while not request.Test():
+            if time.monotonic() > deadline:
+                self._abort(self._error)
+            time.sleep(0.001)
+
+    def _abort(self, error: BaseException) -> NoReturn:
+        """The others are stuck inside the objective, waiting for a message from this rank."""
+        traceback.print_exception(error)
+        print(
+            f"scalcg_xp: rank {self.rank} failed ({error!r}), and the other ranks are still "
+            "inside the objective. Aborting the job.",
+            file=sys.stderr,
+            flush=True,
+        )
+        time.sleep(0.5)  # the launcher drops what it has not yet passed on
+        self._comm.Abort(1)
+        raise error
+
+    def _raise_any_failure(self) -> None:
+        error, self._error = self._error, None
+        report = None if error is None else (isinstance(error, OSError), f"{error!r}")
+        reports = {rank: found for rank, found in enumerate(self.gather(report)) if found}
+        if error is not None:
+            error.add_note(f"This happened on rank {self.rank}.")
+            raise error
+        if reports:
+            # A failed write must be the same kind of error everywhere, to be handled alike.
+            kind = OSError if all(of_disk for of_disk, _ in reports.values()) else RuntimeError
+            raise kind(
+                "; ".join(f"rank {rank} failed: {why}" for rank, (_, why) in reports.items())
+            )

@@ -1,0 +1,117 @@
+"""Checking the kernels on the caller's own device against the portable ones on NumPy."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scalcg_xp import problems
+from scalcg_xp._arrays import (
+    Array,
+    Namespace,
+    device_scope,
+    has_float64,
+    library_name,
+    moved,
+    to_host,
+)
+from scalcg_xp._backend import get_backend
+from scalcg_xp._minimize import minimize
+from scalcg_xp._vectors import (
+    Box,
+    LocalLayer,
+    NewPair,
+    PairBudget,
+    Request,
+    StepUpdate,
+    choose_kernels,
+    fused_obstacle,
+    pair_precision,
+)
+
+SIZES = (1, 257, 300_007)  # the last spans many CUDA blocks, and several CPU threads
+_TOLERANCE = {"float64": 1e-10, "float32": 1e-3}
+_HOST_GRID, _DEVICE_GRID = 331 * 307, 263 * 67  # enough for Numba, and for several CUDA tiles
+_TORSION_MINIMUM = -0.436086128993  # at n = 400, by a sine transform
+_PAIRS = 6  # more than one CUDA tile
+
+
+class Check(NamedTuple):
+    name: str
+    error: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance
+
+
+def kernels_to_check(xp: Namespace, device: Any) -> tuple[str, str]:
+    """The kind that a large solve would get and, if it is not the fused one, why."""
+    obstacle = fused_obstacle(xp, moved(np.zeros(1), xp, device, xp.float32))
+    return ("portable", obstacle) if obstacle else ("fused", "")
+
+
+def run_checks(xp: Namespace, device: Any = None, sizes: Sequence[int] = SIZES) -> Iterator[Check]:
+    wanted, host = kernels_to_check(xp, device)[0], get_backend("numpy")
+    if wanted == "portable":  # no size is special to them, and JAX compiles for each
+        sizes = sizes[-1:] if xp is not host else ()
+    for precision in ("float64", "float32")[not has_float64(xp, device) :]:
+        for n in sizes:
+            with device_scope(xp, device):
+                found = list(_exercise(xp, device, wanted, n, precision))
+            error = _error(found, _exercise(host, None, "portable", n, precision))
+            tolerance = _TOLERANCE[pair_precision(precision, n)]
+            yield Check(f"{precision} kernels, n = {n}", error, tolerance)
+        yield _grid_problems(xp, device, precision)
+        problem = problems.get("torsion", 400, xp=xp, dtype=precision, device=device)
+        result = minimize(problem, problem.x0, jac=True, kernels=wanted)
+        error = abs(result.fun / _TORSION_MINIMUM - 1) if result.success else np.inf
+        yield Check(f"{precision} solve of torsion", error, max(_TOLERANCE[precision], 1e-8))
+
+
+def _error(found: Iterable[Array], expected: Iterable[Array]) -> float:
+    pairs = zip(found, expected, strict=True)
+    return float(np.max([np.abs(a - b).max() / (np.abs(b).max() or 1) for a, b in pairs]))
+
+
+def _grid_problems(xp: Namespace, device: Any, precision: str) -> Check:
+    n = _HOST_GRID if library_name(xp) == "numpy" else _DEVICE_GRID
+    x = (np.random.default_rng(n).normal(size=n) / (10 * n**0.5)).astype(precision)
+    found: list[Array] = []
+    expected: list[Array] = []
+    for name in ("torsion", "bearing", "design", "combustion"):
+        problem = problems.get(name, n, xp=xp, dtype=precision, device=device)
+        found += map(to_host, problem(moved(x, xp, device, problem.x0.dtype)))
+        # A point of another dtype than the problem's always goes to the Array API definition.
+        expected += problems.get(name, n)(x.astype(complex))
+    return Check(f"{precision} grid problems", _error(found, expected), _TOLERANCE[precision])
+
+
+def _exercise(xp: Namespace, device: Any, wanted: str, n: int, precision: str) -> Iterator[Array]:
+    """The inner products and vectors that a fixed sequence of operations leaves."""
+    random, narrow = np.random.default_rng(n), pair_precision(precision, n)
+
+    def vector() -> Array:
+        return moved(random.uniform(0.5, 1.5, n), xp, device, getattr(xp, precision))
+
+    start, weights = {name: vector() for name in "xgd"}, vector()
+    kernels, adapter, *_ = choose_kernels(wanted, xp, start["x"], narrow)
+    box = Box(0.25, start["x"] + weights)
+    for geometry in ((weights, None, None), (None, lambda v: weights * v, None), (None, None, box)):
+        precond = geometry[1]
+        keep = NewPair(0.1 / n**0.5, 0.2 / n**0.5, 0, updates_shadow=not precond)
+        with adapter.scope():
+            budget = PairBudget(_PAIRS, narrow)
+            layer = LocalLayer(
+                lambda x: (x[0], x * vector()), kernels, adapter, start, budget, *geometry
+            )
+            for pairs in range(_PAIRS + 1):
+                if pairs == _PAIRS and not precond:
+                    yield layer.renew_diagonal(pairs)
+                yield layer.evaluate(Request(0.3, pairs, with_x=True)).numbers()
+                of_pairs = random.uniform(-0.1, 0.1, (2, pairs))
+                layer.advance(StepUpdate(0.6, 0.5, (-0.7, 0.2, 0.4), of_pairs, 0.8, keep, 0.3))
+            for name in ("x", "g", "d", "s0", "y0", "anchor", "mg" if precond else "diagonal"):
+                yield to_host(layer.borrow(name))
+            kernels.release()

@@ -1,0 +1,39 @@
+"""From the algorithm's `Termination` to the fields of the result."""
+
+from typing import Any
+
+from scalcg_xp._algorithm import Termination, Tolerances
+from scalcg_xp._distributed import ProcessGroup
+from scalcg_xp._input import Variables
+from scalcg_xp._objective import Objective
+from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, describe, describe_unresolved
+from scalcg_xp._status import SUCCESSES, Status
+
+
+def summarize(
+    termination: Termination,
+    tolerances: Tolerances,
+    variables: Variables,
+    objective: Objective,
+    group: ProcessGroup,
+) -> dict[str, Any]:
+    """The result's verdict and counts."""
+    it, status = termination.it, termination.status
+    message = describe(termination, tolerances, variables.precision)
+    # Either of the automatic tolerances shows that differences could have seen a slope.
+    needed = max(tolerances.gtol, tolerances.grtol * it.gmax0)
+    if status is Status.CONVERGED and objective.resolution > needed and not termination.at_limit:
+        status, message = Status.STALLED, describe_unresolved(objective.resolution, needed)
+    elif status is Status.BAD_GRADIENT and objective.calls_per_evaluation > 1:
+        status, message = Status.STALLED, INACCURATE_DIFFERENCES
+    return {
+        "message": message + group.attribution(status),
+        "success": status in SUCCESSES,
+        "status": status,
+        "fun": termination.f,
+        "nit": it.nit,
+        "nfev": objective.nfev,
+        "njev": objective.njev,
+        "nrestart": it.nrestart,
+        "npairs": it.most_pairs,
+    }
