@@ -4,7 +4,13 @@ import os
 # Set before JAX is imported.
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+# Compiling takes nearly all of JAX's time here. One test in test_jax.py runs optimized code.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "agg"
+# The idle threads of BLAS and torch, and idle MPI ranks, would spin on the other worker's core.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+os.environ["NUMBA_NUM_THREADS"] = "2"
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +29,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Give tests that share something compiled or launched to one worker, so it is made once."""
+    for item in items:
+        for group in ("cuda", "distributed", "jax"):
+            if group in item.nodeid:
+                item.add_marker(pytest.mark.xdist_group(group))
+                break
 
 
 @pytest.fixture(params=SITES, ids=str)

@@ -43,7 +43,7 @@ def test_sums_in_float64_would_show():
 
 
 def test_a_spill_would_show():
-    source, names = MODULES["double,double"]
+    source, names = fused_cuda.source(), ("measure<double,double>",)
     cramped = source.replace("bounds__(THREADS, 2)", "bounds__(THREADS, 8)")
     assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped, names)[1]))
 
