@@ -14,8 +14,14 @@ Costs = Mapping[str, Sequence[float]]
 
 def _figure(width: float, height: float) -> Any:
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
+
+
+def _save(figure: Any, path: Path) -> None:
+    """The picture grows to hold every label, since the layout ignores the width of titles."""
+    figure.savefig(path, dpi=100, bbox_inches="tight", pad_inches=0.15)
 
 
 def headline(
@@ -34,7 +40,7 @@ def headline(
         axes.title.set_size(10)
         axes.invert_yaxis()
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=100)
+    _save(figure, path)
 
 
 def _times(axes: Any, title: str, seconds: Mapping[str, tuple[float, float]]) -> None:
@@ -44,7 +50,7 @@ def _times(axes: Any, title: str, seconds: Mapping[str, tuple[float, float]]) ->
     axes.barh(names, inside, color="0.75", label="objective")
     bars = axes.barh(names, whole - inside, left=inside, color="C0", label="solver")
     axes.bar_label(bars, [f"{t:.3g} s" for t in whole], padding=4)
-    axes.set(title=title, xlabel="seconds (shorter is better)", xlim=(0, 1.15 * whole.max()))
+    axes.set(title=title, xlabel="seconds (shorter is better)", xlim=(0, 1.25 * whole.max()))
     axes.legend(frameon=False)
 
 
@@ -56,7 +62,7 @@ def _shares(axes: Any, shares: Mapping[str, float]) -> None:
     axes.set(
         title="scalcg+ on real data",
         xlabel="evaluations, as a share of L-BFGS-B's",
-        xlim=(0, 1.15 * max(1, *shares.values())),
+        xlim=(0, 1.2 * max(1, *shares.values())),
     )
 
 
@@ -88,4 +94,4 @@ def profiles(
     handles, labels = all_axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     figure.suptitle(title)
-    figure.savefig(path, dpi=100)
+    _save(figure, path)

@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 
+import matplotlib.image
 import numpy as np
 import pytest
 
@@ -98,6 +99,12 @@ def test_the_headline_plot_takes_the_applications(tmp_path):
     assert 0 < min(shares.values()) < 1
     plots.headline("Torsion", {"a": (1.0, 0.5)}, shares, tmp_path / "both.svg")
     assert all(name in (tmp_path / "both.svg").read_text() for name in ["Torsion", *shares])
+
+
+def test_a_plot_keeps_long_labels_clear_of_its_edges(tmp_path):
+    plots.headline("A long title " * 9, {"a long name " * 3: (1.0, 0.5)}, None, tmp_path / "a.png")
+    pixels = matplotlib.image.imread(tmp_path / "a.png")
+    assert pixels.min() < 1 == pixels[[0, -1]].min() == pixels[:, [0, -1]].min()
 
 
 @pytest.mark.parametrize("peer", [solvers.LBFGSB, solvers.TORCH_LBFGS], ids=lambda s: s.name)
