@@ -27,6 +27,7 @@ from scalcg_xp import Bounds, problems
 _GTOL, _REDUCTION, _BUDGET = 1e-6, 1e-5, 5000
 _REAL = "real applications"
 
+_TEN_PAIRS = ours("scalcg+, 10 pairs", memory=10)
 _ABLATION = (
     ours("scalcg+"),
     *(ours(f"memory={pairs}", memory=pairs) for pairs in (10, 3, 0)),
@@ -66,7 +67,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     print_machine()
     peers = () if arguments.bounded else (solvers.SCIPY_CG, solvers.CG_DESCENT)
-    chosen = _ABLATION if arguments.ablation else (ours(), ours("scalcg", method="scalcg"), *peers)
+    usual = ours(), _TEN_PAIRS, ours("scalcg", method="scalcg"), *peers, solvers.LBFGSB_40
+    chosen = _ABLATION if arguments.ablation else usual
     contenders = [*solvers.available(*chosen), solvers.LBFGSB]
     results = {
         group: costs_of(cases, contenders)
@@ -90,10 +92,21 @@ def run(arguments: argparse.Namespace) -> None:
             for k, name in enumerate(names)
         ),
     )
+    if not arguments.ablation:
+        # The default is 40 pairs at the sizes of the real applications.
+        columns = {10: (1, -1), 40: (0, -2)}
+        print_table(
+            "With equal memory: scalcg+ as a multiple of L-BFGS-B on the real applications",
+            ["pairs on each side", "evaluations", "time"],
+            (
+                [pairs, *(summary(results[_REAL], own, measure, peer) for measure in Cost._fields)]
+                for pairs, (own, peer) in columns.items()
+            ),
+        )
 
 
-def summary(costs: Costs, column: int, measure: str = "nfev") -> str:
-    pairs = [(getattr(row[column], measure), getattr(row[-1], measure)) for row in costs.values()]
+def summary(costs: Costs, column: int, measure: str = "nfev", peer: int = -1) -> str:
+    pairs = [(getattr(row[column], measure), getattr(row[peer], measure)) for row in costs.values()]
     ratios = [own / reference for own, reference in pairs if math.isfinite(own + reference)]
     solved = sum(math.isfinite(own) for own, _ in pairs)
     return (

@@ -91,7 +91,7 @@ def _cg_descent(**options: Any) -> Solve:
     return solve
 
 
-def _torch_lbfgs(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+def torch_lbfgs(meter: Meter, x0: Any, gtol: float, tick: Tick, pairs: int = _PAIRS) -> Any:
     import torch
 
     x = x0.clone().requires_grad_()
@@ -100,7 +100,7 @@ def _torch_lbfgs(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
         max_iter=_UNLIMITED,
         tolerance_grad=gtol,
         tolerance_change=0.0,
-        history_size=_PAIRS,
+        history_size=pairs,
         line_search_fn="strong_wolfe",
     )
     searching = 1
@@ -126,11 +126,13 @@ def _optax(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
 CG_DESCENT = Solver("CG_DESCENT", _cg_descent(), "pycgdescent", "numpy", 20)
 CG_DESCENT_PLAIN = Solver("CG_DESCENT memory=0", _cg_descent(memory=0), "pycgdescent", "numpy", 8)
 SCIPY_CG = Solver("SciPy CG", _scipy("CG"), "scipy", "numpy", 14)
-LBFGSB = Solver(
-    "SciPy L-BFGS-B", _scipy("L-BFGS-B", ftol=0, maxfun=_UNLIMITED), "scipy", "numpy", 40
+_TO_GTOL = {"ftol": 0, "maxfun": _UNLIMITED}
+LBFGSB = Solver("SciPy L-BFGS-B", _scipy("L-BFGS-B", **_TO_GTOL), "scipy", "numpy", 40)
+LBFGSB_40 = LBFGSB._replace(
+    name="L-BFGS-B, 40 pairs", solve=_scipy("L-BFGS-B", **_TO_GTOL, maxcor=40), vectors=100
 )
-TORCH_LBFGS = Solver("torch LBFGS", _torch_lbfgs, "torch", "torch", 30)
-OPTAX = Solver(optax_peer.NAME, _optax, "optax", "jax", 50)
+TORCH_LBFGS = Solver("torch LBFGS", torch_lbfgs, "torch", "torch", 30)
+OPTAX = Solver(optax_lbfgs.NAME, _optax, "optax", "jax", 50)
 
 
 def available(*solvers: Solver) -> list[Solver]:

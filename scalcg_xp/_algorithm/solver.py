@@ -47,7 +47,6 @@ _RESERVED = {
     Provenance.RESUMED: 1,
     Provenance.SLID: sliding.RESERVED_EVALUATIONS,
 }
-"""The evaluations that it may take to end on an evaluated point."""
 
 
 class Solver:

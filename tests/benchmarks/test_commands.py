@@ -119,7 +119,9 @@ def test_a_peer_on_other_arrays_calls_the_very_same_objective(peer):
 
 
 def test_evaluations_memory_and_scaling():
-    assert "1.000, 1.00 (4/4)" in bench("evaluations --quick")
+    output = bench("evaluations --quick")
+    assert "1.000, 1.00 (4/4)" in output
+    assert [row["pairs on each side"] for row in tables(output)[-1]] == ["10", "40"]
     assert "no sliding" in bench("evaluations --quick --ablation")
     assert "1.000, 1.00 (2/2)" in bench("evaluations --quick --bounded")
     assert "Bounded-torsion" in bench("solve --bounded --n 400")
