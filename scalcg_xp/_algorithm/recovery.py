@@ -1,6 +1,6 @@
 """Getting back to an evaluated point: after a failed search, a slide or a resumption."""
 
-from scalcg_xp._algorithm.direction.update import direction_from_pairs
+from scalcg_xp._algorithm.direction.update import restart_with_pairs
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import Outcome
 from scalcg_xp._algorithm.line_search.conditions import Line
@@ -57,7 +57,8 @@ def resume_at_new_point(solver: Solver) -> None:
     if not p.finite:
         raise StopError(Status.NOT_FINITE)
     it.rebase(p.f, p.gmax)
-    solver.restart(0.0, direction_from_pairs(it, p))
+    it.step_length = 0.0
+    solver.restart(0.0, restart_with_pairs(it, p, solver.precision.eps))
 
 
 def restart_if_objective_changed(solver: Solver) -> bool:

@@ -6,10 +6,9 @@ from typing import Protocol
 from scalcg_xp._algorithm.direction import pairs
 from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
 from scalcg_xp._algorithm.direction.preconditioner import require_sound_preconditioner
-from scalcg_xp._algorithm.direction.update import DirectionUpdate, steepest_descent
+from scalcg_xp._algorithm.direction.update import DirectionUpdate, steepest_restart
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
-from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
@@ -139,8 +138,8 @@ class Solver:
     def restart(self, step: float, update: DirectionUpdate | None = None) -> None:
         """Move to the latest evaluation, at `step`. The next direction is `update`, or else -Mg."""
         it, p = self.it, self.products
-        length = it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0
-        self._advance(update or steepest_descent(self.method, p, 0.0, length), step, 0.0, None)
+        update = update or steepest_restart(self.method, it, p, self.precision.eps)
+        self._advance(update, step, 0.0, None)
         it.f, it.gmax, it.gnorm, it.expected_change = p.f, p.gmax, math.sqrt(p.squares), None
         it.f0 = max(it.f0, p.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0

@@ -33,7 +33,7 @@ def test_the_difference_step_suits_the_precision(dtype, error):
 
 def test_differences_at_the_edge_of_the_domain():
     result = minimize(lambda x: (x[0] - 2) ** 2 if x[0] >= 0 else np.nan, [0.0])
-    assert_allclose(result.x, 2)
+    assert_allclose(result.x, 2, atol=1e-6)  # what the default tolerance promises
 
 
 def test_differences_respect_maxfev():

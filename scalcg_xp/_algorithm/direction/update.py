@@ -11,10 +11,14 @@ from scalcg_xp._algorithm.direction.scaling import THETAS, shortest
 from scalcg_xp._algorithm.direction.span import Span
 from scalcg_xp._algorithm.direction.step import Step
 from scalcg_xp._algorithm.line_search.conditions import Line, Point
-from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
+from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS, first_trial_at_x0
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._vectors import InnerProducts, Table
+
+# How much longer than a step without positive curvature the next trial is. It is the most that
+# Moré and Thuente's search extrapolates.
+_GROWTH_WHERE_CONCAVE = 4
 
 
 class DirectionUpdate(NamedTuple):
@@ -57,7 +61,13 @@ def next_direction(
             pass
     if update and 0 < update.first_trial < math.inf and update.theta > 0:
         return update
-    return steepest_descent(method, products, k.slide, k.alpha * math.sqrt(products.dd))
+    length = k.alpha * math.sqrt(products.dd)
+    if k.ys <= 0 and method.has_memory:
+        # Only a bound or max_step ends a search where f is still concave. The pairs remain valid.
+        if not k.slide and (update := direction_from_pairs(it, products)):
+            return update
+        length *= _GROWTH_WHERE_CONCAVE
+    return _steepest_descent(method, products, k.slide, length)
 
 
 def _limited_memory_direction(
@@ -100,7 +110,25 @@ def direction_from_pairs(it: Iterate, products: InnerProducts) -> DirectionUpdat
     return DirectionUpdate((-it.theta, 0.0, 0.0), of_pairs, 1.0, it.theta, restart=False)
 
 
-def steepest_descent(
+def restart_with_pairs(it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate | None:
+    """-Hg at a point that was set from outside, where the pairs may be far out of scale."""
+    if (update := direction_from_pairs(it, p)) is None:
+        return None
+    slope = it.theta * p.gg - float(np.vdot(update.of_pairs, p.pairs[0::2]))
+    return update._replace(first_trial=first_trial_at_x0(p, slope, eps, preconditioned=True))
+
+
+def steepest_restart(method: Method, it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate:
+    """-Mg at an evaluated point. The first trial is as long as the last step, if there was one."""
+    length = it.step_length or FIRST_STEPS[method.first_step].length_at_x0
+    update = _steepest_descent(method, p, 0.0, length)
+    if length or not 0 < (slope := update.theta * p.gg) < math.inf:
+        return update
+    trial = first_trial_at_x0(p, slope, eps, method.preconditioned)
+    return update._replace(first_trial=trial) if 0 < trial < math.inf else update
+
+
+def _steepest_descent(
     method: Method, products: InnerProducts, slide: float, length: float | None
 ) -> DirectionUpdate:
     """The direction -Mg, with the first trial at a distance of `length` if that is known.

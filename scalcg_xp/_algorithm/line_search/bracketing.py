@@ -106,12 +106,14 @@ class _Bracket:
         return step if self._near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
 
     def _extrapolate(self) -> float:
-        near = self._near
-        guess = _minimizer(self._before, near, self._line.noise)
-        if not guess > near.step:
-            guess = math.inf
-        trusted = _PARABOLA_REACH if _is_parabola(self._before, near, self._line.noise) else 0
-        if guess < max(self._reach, trusted) * near.step:
+        line, before, near = self._line, self._before, self._near
+        if line.exploring:
+            guess = _cautious_step(before, near, max(line.noise, line.eps * abs(near.f)))
+            trusted = math.inf if near.slope > before.slope else 0.0
+        else:
+            guess = _minimizer(before, near, line.noise)
+            trusted = _PARABOLA_REACH if _is_parabola(before, near, line.noise) else 0.0
+        if near.step < guess < max(self._reach, trusted) * near.step:
             return max(guess, 1.1 * near.step)
         # The factor grows each time, since the first trial can be off by orders of magnitude.
         self._reach *= 4
@@ -134,6 +136,25 @@ class _Bracket:
             return near.step + width / 2
         margin = width * (_MARGIN**3 if _is_parabola(near, far, self._line.noise) else _MARGIN)
         return min(max(guess, near.step + margin), far.step - margin)
+
+
+def _cautious_step(a: Point, b: Point, noise: float) -> float:
+    """The minimum of the cubic through both points, or as far beyond b as the cubic can be trusted.
+
+    That is until its terms could have changed the slope by twice its size, counting a cubic term
+    that rounding may hide. A longer step could cross a ridge, and land near another minimum.
+    """
+    width = b.step - a.step
+    # The relative changes of the slope over one width: in all, and by the cubic term.
+    change = abs(1 - a.slope / b.slope)
+    cubic = 6 * max(parabola_misfit(a, b), noise) / width / -b.slope
+    if cubic > 100 * change:  # the slopes would have shown such a term, so f is rounding error
+        cubic, noise = change, math.inf
+    if not change:
+        return math.inf
+    farthest = b.step + width * max(1.0, 4 / (change + math.sqrt(change * change + 8 * cubic)))
+    guess = _minimizer(a, b, noise)
+    return guess if b.step < guess < farthest else farthest
 
 
 def _is_parabola(a: Point, b: Point, noise: float) -> bool:

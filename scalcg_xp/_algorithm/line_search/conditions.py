@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
 
@@ -61,11 +62,13 @@ class Line:
     c2: float
     first_c2: float
     approximate: bool  # may judge by slopes where f is lost in rounding
+    eps: float
     least_noise: float  # the rounding error of a well-computed f
     seen_noise: float  # a larger one that recent trials have shown
     most_noise: float  # a larger change in f is always real
     origin_error: float  # how far off f at a slid origin may be
     ceiling: float  # f at x0, which no step may exceed
+    exploring: bool  # no earlier step has shown the scale, so the first trial is a short one
     floor: float  # an f below this is taken as proof that there is no minimum
 
     @classmethod
@@ -77,11 +80,13 @@ class Line:
             c2=method.c2,
             first_c2=min(method.c2, method.first_c2),
             approximate=method.line_search != "wolfe",
+            eps=precision.eps,
             least_noise=_NOISE_IN_EPS * precision.eps * abs(it.f),
             seen_noise=_NOISE_MEMORY * it.noise,
             most_noise=precision.most_noise(max(abs(it.f), abs(it.f0))),
             origin_error=it.slide_error,
             ceiling=it.f0,
+            exploring=not (it.step_length or FIRST_STEPS[method.first_step].length_at_x0),
             floor=max(it.f0 - fall, -precision.largest / 1e3),
         )
 

@@ -25,7 +25,8 @@ MOST_FAILED_TRIALS = 4
 ITERATIONS_WITHOUT_SLIDING = 10
 
 # The range of a slide, as multiples of the trial step. The estimated gradient's error grows in
-# proportion, so these leave it a few digits in float32.
+# proportion, so these leave it a few digits in float32. The short first trial of a run may slide by
+# the square of the longest.
 _SHORTEST, _LONGEST = 1e-3, 100.0
 # The most that f may differ from the parabola, as a share of its quadratic term. It is empirical: a
 # stricter test cost evaluations on the optimal design problem.
@@ -46,7 +47,7 @@ def target(
         return None
     if trial.solved and line.decreases(trial):
         return None
-    end = _parabola_minimum(line.origin, trial, line.noise)
+    end = _parabola_minimum(line, trial)
     stays_inside = end and end.step * products.bound_ratio <= trial.step
     return end if stays_inside else None
 
@@ -62,14 +63,16 @@ def may_finish(
     )
 
 
-def _parabola_minimum(origin: Point, trial: Point, noise: float) -> Point | None:
+def _parabola_minimum(line: Line, trial: Point) -> Point | None:
+    origin, noise = line.origin, line.noise
+    longest = _LONGEST * _LONGEST if line.exploring else _LONGEST
     bend = trial.slope - origin.slope
     if not (trial.finite and 0 < bend < math.inf):
         return None
     t = -origin.slope / bend
     misfit = parabola_misfit(origin, trial)
     allowed = _MISFIT * trial.step * bend / 2 + noise
-    if not (_SHORTEST < t < _LONGEST and misfit * max(1.0, t * t) <= allowed):
+    if not (_SHORTEST < t < longest and misfit * max(1.0, t * t) <= allowed):
         return None
     # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
     if misfit > -t * trial.step * origin.slope / 2 + noise:
