@@ -15,6 +15,10 @@ FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
 # The diagonal is clipped to this and its inverse. Ten updates of the shadow then multiply it by at
 # most 1e20, which stays within float32.
 _DIAGONAL_RANGE = 1e15
+# The most that a renewal moves an entry back toward 1, as a share of it. Where all variables are
+# alike, the updates are mostly noise, which would add up without this. On the field benchmark's
+# protein that cost a quarter more evaluations in long runs; forgetting faster costs on raw features.
+_FORGETTING = 0.2
 
 
 class PairBudget(NamedTuple):
@@ -163,6 +167,7 @@ class LocalLayer:
         v = self._v
         self.intact = False
         v.diagonal = None  # each new array can take the memory of an old one
+        v.shadow *= (1 - _FORGETTING) + 2 * _FORGETTING / (v.shadow + 1)
         v.diagonal = clipped(self._kernels.xp, v.shadow, 1 / _DIAGONAL_RANGE, _DIAGONAL_RANGE)
         v.shadow = None
         v.shadow = copied(self._kernels.xp, v.diagonal)

@@ -71,9 +71,12 @@ def test_directions_are_dense_bfgs_matrices(kernels, metric, memory):
             kept = [*kept, (s, y)][-memory:]
             if metric != "preconditioned":  # Gilbert and Lemaréchal's update
                 ratio, along = y @ (shadow * y) / (y @ s), s / shadow
-                shadow = 1 / (ratio / shadow + y**2 / (y @ s) - ratio * along**2 / (s @ along))
+                shadow = ratio / (ratio / shadow + y**2 / (y @ s) - ratio * along**2 / (s @ along))
                 updates += 1
-                h0 = np.diag(shadow) if updates % 10 == 0 else h0
+                if updates % 10 == 0:
+                    learned = shadow / np.diag(m)
+                    shadow = shadow * (1 - 0.2 * (learned - 1) / (learned + 1))
+                    h0 = np.diag(shadow)
     assert results[-1].npairs == len(kept) >= min(memory, 20)
 
 

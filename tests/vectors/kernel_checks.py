@@ -100,7 +100,7 @@ def by_the_formulas(script):
     s, q, seen = np.zeros((0, x.size)), np.zeros((0, x.size)), {}
     for k, (raw, move) in enumerate(zip(script.gradients.astype(float), script.moves, strict=True)):
         if script.renews_before(k):
-            diagonal = shadow
+            diagonal = shadow = shadow * (1 - 0.2 * (shadow - 1) / (shadow + 1))
             seen[f"gram {k}"] = q * diagonal @ q.T
         line, aim = d, x + 0.3 * w * d
         point = seen[f"point {k}"] = aim.clip(low, high)
