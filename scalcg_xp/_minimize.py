@@ -27,6 +27,7 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
         precond: A function v -> M v, with M positive definite and near the inverse Hessian.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
+        max_step: The most that any variable may move in one step or trial, in the units of x.
         gtol: Succeed when max|g| <= gtol. With neither this nor grtol, a rule that suits any
             units of f decides; see docs/status.md.
         grtol: Succeed when max|g| <= grtol max|g(x0)|.

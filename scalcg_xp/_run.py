@@ -86,7 +86,8 @@ class Run:
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         method = sized(self._method, settings, variables.precision, total_n)
-        method = replace(method, bounded=any(bounded))
+        max_step = settings.max_step and settings.max_step * variables.share_of_modulus
+        method = replace(method, bounded=any(bounded), max_step=max_step)
         tolerances = choose_tolerances(settings, method, variables, total_n)
         terms = {
             "the method or its options": method,

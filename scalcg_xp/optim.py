@@ -29,6 +29,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         history_size, memory: Two names for the most pairs to keep. The default suits the size.
         bounds: `Bounds(lower, upper)`. A side is None, a number, or a list with an entry for
             each parameter.
+        max_step: The most that any entry of a parameter may move in one iteration or trial.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         *,
         bounds: Any = None,
         memory: int | str | None = None,
+        max_step: float | None = None,
     ) -> None:
         if not lr >= 0:
             raise ValueError(f"lr must be zero or more, not {lr}.")
@@ -61,6 +63,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             "tolerance_change": tolerance_change,
             "history_size": history_size if memory is None else memory,
             "line_search_fn": line_search_fn,
+            "max_step": max_step,
         }
         super().__init__(params, defaults)
         # It stays out of the state_dict, which must load with weights_only.
@@ -121,6 +124,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             jac=True,
             bounds=bounds,
             memory=group["history_size"],
+            max_step=group.get("max_step", self.defaults.get("max_step")),  # older states lack it
             gtol=group["tolerance_grad"],
             maxiter=nit + group["max_iter"],
             maxfev=nfev + group["max_eval"] + _OVERRUN,

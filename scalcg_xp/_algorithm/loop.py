@@ -82,7 +82,9 @@ def _first_trial(solver: Solver) -> tuple[Line, Point, bool | None]:
         solver.evaluate(precision_limit.NEARBY * it.first_trial)
         nearby = solver.products
     trial = solver.evaluate(it.first_trial)
-    line = Line.at(it, solver.products.origin_slope, solver.method, solver.precision)
+    line = Line.at(
+        it, solver.products.origin_slope, solver.longest_step, solver.method, solver.precision
+    )
     line.learn_noise(trial)
     return (
         line,

@@ -23,6 +23,7 @@ class Method:
     has_memory: bool = False  # the pairs form a `LimitedMemory`, which gives every direction
     preconditioned: bool = False
     bounded: bool = False
+    max_step: float | None = None  # the most that a variable may move from x
 
     @property
     def learns_diagonal(self) -> bool:

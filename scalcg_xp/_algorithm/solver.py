@@ -66,6 +66,8 @@ class Solver:
         self._vectors, self._monitor = vectors, monitor
         self.trial: Point | None = None  # the latest evaluation; None once x has moved
         self.has_moved = resumed is None
+        # Each line's first trial finds the longest step on it that keeps to `max_step`.
+        self.longest_step, self._max_step_to_apply = math.inf, method.max_step
         if resumed is None:
             p = self.evaluate_x()
             resumed = Iterate(f0=p.f, gmax0=p.gmax, best_f=p.f, best_gmax=p.gmax)
@@ -85,13 +87,16 @@ class Solver:
         self._monitor.observe(self.it)
 
     def evaluate(self, step: float) -> Point:
-        """Evaluate the objective at x + step d."""
+        """Evaluate the objective at x + step d, or as near to that as `max_step` allows."""
         it = self.it
         self.require(1 + _RESERVED[self.provenance])
         self._check_interruption()
         # The sensitivity reads one more vector, which an accepted first trial does not need.
         with_x = self.trial is not None
-        p = self._read(Request(step, it.pairs, it.pair is not None, it.gmax, with_x))
+        step, max_step = min(step, self.longest_step), self._max_step_to_apply
+        p = self._read(Request(step, it.pairs, it.pair is not None, it.gmax, with_x, max_step))
+        if max_step:
+            self._note_step_ratio(step, p.step_ratio)
         if (left := p.pairs.shape[1]) < it.pairs:
             it.memory.keep_only(list(range(left)))
             it.most_pairs = left
@@ -199,6 +204,14 @@ class Solver:
         it.slides = it.slides + 1 if slide else 0
         it.anchor_f = it.anchor_f if anchor is None else anchor.f
         self.trial, self.has_moved = None, True
+        self.longest_step, self._max_step_to_apply = math.inf, method.max_step
+
+    def _note_step_ratio(self, step: float, ratio: float) -> None:
+        self._max_step_to_apply = None
+        if ratio > 1:  # d was divided by it
+            self.it.theta /= ratio
+        if ratio > 0:
+            self.longest_step = step * max(1.0, (1 - 16 * self.precision.eps) / ratio)
 
     def _read(self, request: Request) -> InnerProducts:
         p = self.products = self._vectors.evaluate(request)

@@ -63,13 +63,30 @@ class MpiGroup(ProcessGroup):
         return self
 
     def evaluate(self, request: Request) -> InnerProducts:
+        ratio = 0.0
+        if request.max_step:
+            ratio, request = self._shorten(request), request._replace(max_step=None)
         started, size = time.monotonic(), SCALARS + 4 * request.pairs
         table = self._rows = self._pool(lambda: self._local.evaluate(request).numbers(), size)
         self._slowest_evaluation = max(self._slowest_evaluation, time.monotonic() - started)
         with np.errstate(all="ignore"):
             total = table.sum(axis=0)
             total[:MAXIMA] = table[:, :MAXIMA].max(axis=0)
-        return InnerProducts.of(total)
+        return InnerProducts.of(total)._replace(step_ratio=ratio)
+
+    def _shorten(self, request: Request) -> float:
+        """All ranks must shorten d by one factor, which takes a collective call of its own."""
+        local = self._local
+
+        def own_ratio() -> Table:
+            return np.array([float(local.step_ratio(request)) if local.size else 0.0])
+
+        ratio = float(self._pool(own_ratio, 1).max())
+        try:
+            local.shorten(ratio)
+        except Exception as error:
+            self.fail(error)
+        return ratio
 
     def advance(self, move: StepUpdate) -> int | None:
         try:

@@ -27,6 +27,12 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
+def length(name: str, value: Any) -> float | None:
+    if not (found := number(name, value)):
+        raise ValueError(f"{name} must be more than zero, or nothing could move. None is no limit.")
+    return found if found < math.inf else None
+
+
 def count(name: str, value: object, at_least: int = 0) -> float:
     found = number(name, value)
     if found < at_least or not (found.is_integer() or found == math.inf):

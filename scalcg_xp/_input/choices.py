@@ -1,6 +1,5 @@
 """From the settings to the algorithm's terms: a method, and when to stop."""
 
-import math
 from dataclasses import replace
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
@@ -93,8 +92,7 @@ def choose_tolerances(
     gtol, grtol = settings.gtol or 0.0, settings.grtol or 0.0
     if automatic:
         gtol, grtol = _DEFAULT_TOLERANCES[variables.precision]
-    # Small real and imaginary parts must mean a small modulus.
-    margin = math.sqrt(0.5) if variables.is_complex else 1.0
+    margin = variables.share_of_modulus
     return Tolerances(
         gtol=gtol * margin,
         grtol=grtol * margin,

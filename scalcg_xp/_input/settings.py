@@ -44,6 +44,7 @@ class Settings:
     first_step: str | None = field(default=None, metadata=_by(checks.chosen, choices=FIRST_STEPS))
     c1: float | None = field(default=None, metadata=_NUMBER)
     c2: float | None = field(default=None, metadata=_NUMBER)
+    max_step: float | None = field(default=None, metadata=_by(checks.length))
     gtol: float | None = field(default=None, metadata=_NUMBER)
     grtol: float | None = field(default=None, metadata=_NUMBER)
     ftol: float | None = field(default=None, metadata=_NUMBER)

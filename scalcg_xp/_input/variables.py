@@ -46,6 +46,11 @@ class Variables:
         return self.is_complex
 
     @property
+    def share_of_modulus(self) -> float:
+        """Real and imaginary parts within this share of a limit keep the modulus within it."""
+        return math.sqrt(0.5) if self.has_complex else 1.0
+
+    @property
     def layout(self) -> list[Any] | None:
         """For a tree, each leaf's path, shape and whether it is complex."""
         return None

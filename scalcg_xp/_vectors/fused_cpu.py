@@ -44,7 +44,8 @@ class CpuKernels:
         self._runner.run(
             numba_loops.measure, table, self._operands(v), request.with_d, request.with_x, unit
         )
-        return InnerProducts.of(numba_loops.total(table, float(f)))
+        p = InnerProducts.of(numba_loops.total(table, float(f)))
+        return p if v.step_ratio is None else p._replace(step_ratio=float(v.step_ratio))
 
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         if move.anchor_step is not None:

@@ -102,15 +102,13 @@ class CudaKernels:
             partials,
             self._addresses(v),
         )
-        numbers = self._total(partials, MAXIMA, f)
+        numbers = self._total(partials, MAXIMA, f, v.step_ratio)
+        numbers, ratio = np.split(numbers, [partials.shape[0]])
         for degree in (1, 2):
             numbers[:SCALARS][degree <= _DEGREES] /= unit
         numbers[SCALARS:] /= unit
-        return (
-            InnerProducts.of(numbers)._replace(f=f)
-            if isinstance(f, float)
-            else InnerProducts.of(numbers)
-        )
+        p = InnerProducts.of(numbers)._replace(step_ratio=float(ratio.sum()))
+        return p._replace(f=f) if isinstance(f, float) else p
 
     @np.errstate(all="ignore")
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
@@ -155,9 +153,14 @@ class CudaKernels:
     def _launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
         self._kernels[kernel]((blocks,), (THREADS,), (np.int64(self._n), *arguments))
 
-    def _total(self, partials: Array, maxima: int, f: Array | float) -> Table:
+    def _total(
+        self, partials: Array, maxima: int, f: Array | float, last: Array | None = None
+    ) -> Table:
+        """The blocks' numbers merged, and then any `last` one, in one transfer."""
         count, blocks = partials.shape
-        numbers = self.xp.empty(count, dtype=np.float64)
+        numbers = self.xp.empty(count + (last is not None), dtype=np.float64)
+        if last is not None:
+            numbers[count] = last
         held: Array = partials if isinstance(f, float) else f
         counts = np.int32(blocks), np.int32(maxima), np.int32(held is f)
         kernel = self._kernels[f"total<{C_TYPES[held.dtype.itemsize]}>"]

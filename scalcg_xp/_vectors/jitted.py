@@ -74,7 +74,8 @@ def _scalars(
         sums = jax.lax.reduce(products, [0.0] * len(products), _add_each, [0])
     else:
         sums = [jnp.sum(a * b) for a, b in factors]
-    head = jnp.stack([f, *(jnp.max(abs(size)) for size in sizes), *sums])
+    ratio = 0.0 if v.step_ratio is None else v.step_ratio
+    head = jnp.stack([f, ratio, *(jnp.max(abs(size)) for size in sizes), *sums])
     if scratch and scratch[0].dtype != v.x.dtype:
         columns = formulas.narrowed(jnp, v, WHOLE, columns, unit)
     return jnp.pad(head, (4 * limit, 0)), columns[: len(scratch)]
@@ -155,7 +156,7 @@ class JittedKernels:
         first_slab = (pairs.s[0], pairs.y[0]) if request.with_d else None
         on_device = np.zeros((), self._dtype) if isinstance(f, float) else f
 
-        def fetch(unit: float, in_parts: bool) -> tuple[float, Table]:
+        def fetch(unit: float, in_parts: bool) -> tuple[float, float, Table]:
             scratch = self._take(v, (2 if v.diagonal is None else 4) * bool(request.pairs))
             options = request.with_x, in_parts, self._in_one_loop, pairs.limit
             numbers, columns = _scalars(named, on_device, first_slab, scratch, unit, *options)
@@ -163,8 +164,8 @@ class JittedKernels:
                 numbers = _products(numbers, first, s, y, columns)
             self._scratch += columns
             by_pair, head = np.split(np.asarray(numbers, dtype=np.float64), [4 * pairs.limit])
-            table = np.append(head[1:], by_pair.reshape(-1, 4)[: request.pairs].T)
-            return f if isinstance(f, float) else float(head[0]), table[None]
+            table = np.append(head[2:], by_pair.reshape(-1, 4)[: request.pairs].T)
+            return f if isinstance(f, float) else float(head[0]), float(head[1]), table[None]
 
         return products_from(fetch, v, request, self._dtype == np.float32)
 

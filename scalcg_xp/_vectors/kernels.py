@@ -37,6 +37,7 @@ class Vectors:
     trial_step: float = 0.0
     trial_g: Array = None
     trial_mg: Array = None
+    step_ratio: Array | None = None  # a 0-d array, to come to the host with the inner products
 
 
 class Kernels(Protocol):

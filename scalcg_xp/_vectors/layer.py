@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
+from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
@@ -16,8 +17,8 @@ FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
 # most 1e20, which stays within float32.
 _DIAGONAL_RANGE = 1e15
 # The most that a renewal moves an entry back toward 1, as a share of it. Where all variables are
-# alike, the updates are mostly noise, which would add up without this. On the field benchmark's
-# protein that cost a quarter more evaluations in long runs; forgetting faster costs on raw features.
+# alike, the updates are mostly noise, which would add up without this. That costs evaluations in
+# long runs on a protein; forgetting faster costs them on raw features.
 _FORGETTING = 0.2
 
 
@@ -72,6 +73,10 @@ class LocalLayer:
         self.intact = True  # False if an update was cut short
 
     @property
+    def size(self) -> int:
+        return int(self._v.x.shape[0])
+
+    @property
     def is_preconditioned(self) -> bool:
         return self._v.mg is not None
 
@@ -84,7 +89,22 @@ class LocalLayer:
                 outside |= bool(xp.any(inside != point))
         return outside
 
+    def step_ratio(self, request: Request) -> Array:
+        """The largest move of a variable over the request's `max_step`, still on the device."""
+        assert request.max_step
+        return max_step.step_ratio(self._kernels.xp, self._v, request.step, request.max_step)
+
+    def shorten(self, ratio: float) -> None:
+        """Divide d by a ratio that was taken over other processes' variables too."""
+        self._point = None
+        max_step.shorten(self._kernels.xp, self._v, self._kernels.xp.full_like(self._v.d, ratio))
+
     def evaluate(self, request: Request) -> InnerProducts:
+        v = self._v
+        v.step_ratio = self.step_ratio(request) if request.max_step else None
+        if request.max_step:
+            self._point = None
+            max_step.shorten(self._kernels.xp, v, v.step_ratio)
         may_give_back, self._just_grown = self._just_grown and self._may_shrink, False
         try:
             return self._evaluate(request)

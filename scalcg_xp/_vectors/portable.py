@@ -60,11 +60,14 @@ class PortableKernels:
         if self._empty:
             return InnerProducts.of(np.zeros(SCALARS + 4 * request.pairs))._replace(f=float(f))
 
-        def fetch(unit: float, in_parts: bool) -> tuple[float, Table]:
+        def fetch(unit: float, in_parts: bool) -> tuple[float, float, Table]:
             parts = []
             for block in self._blocks:
                 parts += self._measure_block(v, block, request, unit, in_parts)
-            return self._fetch(f, parts)
+            (value, ratio), table = self._fetch(
+                parts, f, 0.0 if v.step_ratio is None else v.step_ratio
+            )
+            return value, ratio, table
 
         return products_from(fetch, v, request, self._single)
 
@@ -94,17 +97,18 @@ class PortableKernels:
         sizes = abs(vector)
         return sizes[sizes.argmax()] if self._on_numpy else self.xp.max(sizes)
 
-    def _fetch(self, f: Array | float, parts: list[Array]) -> tuple[float, Table]:
-        """f, and a table on the host with one row for each block, in one transfer."""
-        xp = self.xp
+    def _fetch(self, parts: list[Array], *scalars: Array | float) -> tuple[list[float], Table]:
+        """The scalars, and a table with one row for each block, on the host in one transfer."""
+        xp, values = self.xp, list(scalars)
         if self._on_numpy:
             numbers = np.concatenate(parts, dtype=np.float64)
-        elif isinstance(f, float):
-            numbers = to_host(xp.concat(parts)).astype(np.float64)
         else:
-            joined = to_host(xp.concat([*parts, xp.reshape(f, (1,))])).astype(np.float64)
-            numbers, f = joined[:-1], joined[-1]
-        return float(f), numbers.reshape(len(self._blocks), -1)
+            held = [k for k, value in enumerate(values) if not isinstance(value, float)]
+            joined = xp.concat([*(xp.reshape(values[k], (1,)) for k in held), *parts])
+            fetched, numbers = np.split(to_host(joined).astype(np.float64), [len(held)])
+            for k, value in zip(held, fetched, strict=True):
+                values[k] = value
+        return list(map(float, values)), numbers.reshape(len(self._blocks), -1)
 
     @np.errstate(all="ignore")
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
@@ -143,7 +147,7 @@ class PortableKernels:
         gram = np.zeros((pairs, pairs))
         if pairs and not self._empty:
             parts = [part for block in self._blocks for part in self._gram_block(v, block, pairs)]
-            gram[np.tri(pairs, dtype=bool)] = self._fetch(0.0, parts)[1].sum(axis=0)
+            gram[np.tri(pairs, dtype=bool)] = self._fetch(parts)[1].sum(axis=0)
         return gram + np.tril(gram, -1).T
 
     def _gram_block(self, v: Vectors, block: slice, pairs: int) -> list[Array]:

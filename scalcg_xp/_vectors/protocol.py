@@ -34,6 +34,8 @@ class Request(NamedTuple):
     with_d: bool = False  # also take d's products with the pair in slot 0
     gmax: float = 1.0  # the expected size of g, to scale it into the range of float32 pairs
     with_x: bool = False  # also take the sensitivity
+    # If this step would move a variable further than this, d is first shortened.
+    max_step: float | None = None
 
 
 class InnerProducts(NamedTuple):
@@ -61,11 +63,13 @@ class InnerProducts(NamedTuple):
     path_slope: float  # the slope of f along the clipped path, at the trial
     sensitivity: float  # the sum of |g_i x_i| at x, over the free variables
     pairs: Table  # four rows: s_i.g, s_i.y, y_i.Mg and y_i.My
+    # With a request's `max_step`: the largest move over it, before d was shortened.
+    step_ratio: float = 0.0
 
     @classmethod
     def of(cls, numbers: Table) -> "InnerProducts":
         """From the fields in order, with the table's rows at the end."""
-        return cls._make([*numbers[:SCALARS].tolist(), numbers[SCALARS:].reshape(4, -1)])
+        return cls._make([*numbers[:SCALARS].tolist(), numbers[SCALARS:].reshape(4, -1), 0.0])
 
     def numbers(self) -> Table:
         scalars: list[Any] = list(self[:SCALARS])
@@ -79,7 +83,7 @@ class InnerProducts(NamedTuple):
 # How many of the leading fields of `InnerProducts` are maxima.
 MAXIMA = 3
 
-SCALARS = len(InnerProducts._fields) - 1
+SCALARS = InnerProducts._fields.index("pairs")
 
 
 class NewPair(NamedTuple):

@@ -9,10 +9,11 @@ import numpy as np
 from scalcg_xp._vectors.kernels import Vectors, unit_for
 from scalcg_xp._vectors.protocol import MAXIMA, NO_PAIRS, SCALARS, InnerProducts, Request, Table
 
-Fetch: TypeAlias = Callable[[float, bool], tuple[float, Table]]
-"""From the unit for narrow pairs, and whether to take products in parts, to f and a table.
+Fetch: TypeAlias = Callable[[float, bool], tuple[float, float, Table]]
+"""From the unit for narrow pairs, and whether to take products in parts, to f, the step
+ratio and a table.
 
-It has a row for each block: the maxima, the products, and the four products of the pairs.
+The table has a row for each block: the maxima, the products, and the four products of the pairs.
 """
 
 # Below this max|g|, float32 has too little range left for the squares of smaller entries and of y.
@@ -34,7 +35,13 @@ def products_from(fetch: Fetch, v: Vectors, request: Request, single: bool) -> I
 
 
 def _unpacked(
-    f: float, table: Table, v: Vectors, request: Request, unit: float, in_parts: bool
+    f: float,
+    step_ratio: float,
+    table: Table,
+    v: Vectors,
+    request: Request,
+    unit: float,
+    in_parts: bool,
 ) -> InnerProducts:
     end, maxima = table.shape[1] - 4 * request.pairs, MAXIMA - (v.box is None)
     if in_parts:
@@ -56,5 +63,5 @@ def _unpacked(
     pairs = row[end:].reshape(4, -1) if request.pairs else NO_PAIRS
     pairs = pairs if unit == 1 else pairs / unit
     return InnerProducts._make(
-        [gmax, scaled_gmax, bound_ratio, f, *sums, *slopes, sensitivity, pairs]
+        [gmax, scaled_gmax, bound_ratio, f, *sums, *slopes, sensitivity, pairs, step_ratio]
     )

@@ -209,3 +209,15 @@ def test_the_install_advice_covers_cards_that_cuda_13_dropped(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(RuntimeError, match=r"cuda13.*`cuda12` for .* older than Turing"):
         get_backend("cupy")
+
+
+@pytest.mark.parametrize("kernels", ["fused", "portable"])
+def test_max_step_adds_no_transfer(gpu, kernels):
+    problem = problems.get("bounded-torsion", 100, xp="cupy")
+    result, stretches = events_between_evaluations(
+        gpu, problem, bounds=problem.bounds, memory=0, kernels=kernels, max_step=0.005
+    )
+    assert result.success
+    assert result.nit >= abs(result.x.get() - problem.x0.get()).max() / 0.005
+    for events in stretches:
+        assert (len(of_kind("download", events)), of_kind("upload", events)) == (1, [])

@@ -144,6 +144,8 @@ def scenarios(folder):
         "small collectives": lambda: collectives(1),
         "large collectives": lambda: collectives(5),
         "preconditioned": lambda: solve(precond=lambda v: v / WEIGHTS[MINE]),
+        "max_step": lambda: solve(max_step=0.1),
+        "max_step alone": lambda: alone(max_step=0.1),
         "bad preconditioner": lambda: solve(precond=lambda v: -v),
         "bounded portable": lambda: solve(bounds=Bounds(upper=UPPER[MINE])),
         "bounded fused": lambda: solve(bounds=Bounds(upper=UPPER[MINE]), kernels="fused"),

@@ -57,6 +57,12 @@ def test_bounds_that_only_the_last_rank_has(outcomes, kernels):
     assert outcome["x"][35:] == [0.5] * 5
 
 
+def test_max_step_shortens_every_slice_alike(outcomes):
+    split, alone = agreed(outcomes["max_step"]), outcomes["max_step alone"][0]
+    assert split["nit"] == alone["nit"] >= 20
+    np.testing.assert_allclose(split["x"], alone["x"], atol=1e-9)
+
+
 def test_one_small_collective_per_evaluation(outcomes):
     small, large = agreed(outcomes["small collectives"]), agreed(outcomes["large collectives"])
     assert small["nfev"] < large["nfev"]

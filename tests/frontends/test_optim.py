@@ -100,7 +100,7 @@ def test_a_change_between_steps(change):
     elif change == "frozen":
         task.model[0].bias.requires_grad_(False)
     else:
-        task.model[2].bias.data += 5
+        task.model[2].bias.data += 1
     before, start, task.points = task.loss().item(), task.x(), []
     assert task.steps(1) < before
     assert torch.equal(task.points[0], start)
@@ -176,6 +176,15 @@ def test_bounds(bounds, expected):
 
     minimized([a, b], loss, bounds=bounds)
     assert torch.cat([a, b]).tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_max_step():
+    task = Task(max_iter=1, max_step=0.01)
+    for _ in range(10):
+        start, task.points = task.x(), []
+        task.steps(1)
+        assert max((point - start).abs().max() for point in task.points) <= 0.01
+    assert (task.x() - start).abs().max() > 0.009
 
 
 def test_an_exception_puts_the_parameters_back():

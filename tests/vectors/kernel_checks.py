@@ -169,7 +169,7 @@ def play(site, script):
             if script.renews_before(k):
                 seen[f"gram {k}"] = layer.renew_diagonal(min(k, script.pairs))
             products = layer.evaluate(script.request(k))
-            seen |= {f"maxima {k}": (*products[:2], products.f), f"sums {k}": products[4:-1]}
+            seen |= {f"maxima {k}": (*products[:2], products.f), f"sums {k}": products[4:-2]}
             seen[f"reach {k}"] = min(products.bound_ratio, 2)
             seen[f"pairs {k}"] = products.pairs
             assert layer.advance(move) == (move.keep and k % script.pairs)

@@ -102,6 +102,8 @@ class _Bracket:
         ):
             return None
         step = self._extrapolate() if self._far is None else self._interpolate(self._far)
+        if step >= self._line.longest:
+            return self._line.longest if self._near.step < self._line.longest else None
         upper = math.inf if self._far is None else self._far.step
         return step if self._near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
 

@@ -69,10 +69,13 @@ class Line:
     origin_error: float  # how far off f at a slid origin may be
     ceiling: float  # f at x0, which no step may exceed
     exploring: bool  # no earlier step has shown the scale, so the first trial is a short one
+    longest: float  # the longest step that `max_step` allows
     floor: float  # an f below this is taken as proof that there is no minimum
 
     @classmethod
-    def at(cls, it: Iterate, slope: float, method: Method, precision: Precision) -> "Line":
+    def at(
+        cls, it: Iterate, slope: float, longest: float, method: Method, precision: Precision
+    ) -> "Line":
         fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.gmax0)
         return cls(
             origin=Point(0.0, it.f, slope),
@@ -86,6 +89,7 @@ class Line:
             most_noise=precision.most_noise(max(abs(it.f), abs(it.f0))),
             origin_error=it.slide_error,
             ceiling=it.f0,
+            longest=longest,
             exploring=not (it.step_length or FIRST_STEPS[method.first_step].length_at_x0),
             floor=max(it.f0 - fall, -precision.largest / 1e3),
         )
@@ -130,4 +134,5 @@ class Line:
         hold.
         """
         flat = (-point.slope if point.chord else abs(point.slope)) <= -c2 * self.origin.slope
-        return self.decreases(point) and (flat or (point.solved and self.approximate))
+        cut_short = point.step >= self.longest and point.slope < 0
+        return self.decreases(point) and (flat or cut_short or (point.solved and self.approximate))

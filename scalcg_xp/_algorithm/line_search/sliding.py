@@ -48,8 +48,9 @@ def target(
     if trial.solved and line.decreases(trial):
         return None
     end = _parabola_minimum(line, trial)
-    stays_inside = end and end.step * products.bound_ratio <= trial.step
-    return end if stays_inside else None
+    if end is None or end.step > line.longest:
+        return None
+    return end if end.step * products.bound_ratio <= trial.step else None
 
 
 def may_finish(
