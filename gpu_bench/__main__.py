@@ -12,6 +12,7 @@ _BENCHMARKS = {
     "solve": "wall time to the same f on torsion",
     "objectives": "one evaluation of each grid problem, against a copy of x",
     "evaluations": "calls of the objective, on real data and test problems",
+    "field": "evaluations and seconds on workloads from scientific libraries",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS",
     "paper": "the paper's experiments",
