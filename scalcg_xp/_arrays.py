@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
-# The least n for the Numba kernels. Below it, importing Numba takes longer than a typical solve
-# saves.
-NUMBA_FROM = 100_000
+# The least n for the Numba kernels. Importing Numba and loading them takes about a second, which
+# 200 iterations repay at this size.
+NUMBA_FROM = 50_000
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
@@ -56,9 +56,27 @@ def copied(xp: Namespace, array: Array) -> Array:
     return xp.asarray(array, copy=True)
 
 
+def cast(xp: Namespace, array: Array, dtype: Any) -> Array:
+    """A copy in another dtype. NumPy's method is much quicker to call than its function."""
+    return array.astype(dtype) if xp is np else xp.astype(array, dtype)
+
+
+def add_scaled(target: Array, factor: float, array: Array) -> Array:
+    """target += factor * array. torch can do it in one pass."""
+    if hasattr(target, "add_"):
+        return target.add_(array, alpha=factor)
+    target += factor * array
+    return target
+
+
 def clipped(xp: Namespace, array: Array, low: Array, high: Array) -> Array:
     """By the library's own method: the wrappers' `clip` indexes with masks, and so waits."""
     return array.clip(low, high) if hasattr(array, "clip") else xp.clip(array, low, high)
+
+
+def at_least(xp: Namespace, array: Array, least: float) -> Array:
+    """NumPy's `clip` is slow to call, and not every library's `maximum` takes a number."""
+    return np.maximum(array, least) if xp is np else clipped(xp, array, least, None)
 
 
 def to_host(array: Array) -> NDArray[Any]:
@@ -109,14 +127,13 @@ def is_out_of_memory(error: Exception) -> bool:
     return says_so or isinstance(error, MemoryError)
 
 
-def raise_trim_threshold(like: NDArray[Any]) -> None:
-    """Keep glibc from returning each block's temporaries to the system, to be faulted in again.
+def raise_trim_threshold(size: int) -> None:
+    """Keep glibc from returning this many bytes of temporaries to the system after each use.
 
-    glibc keeps up to twice the largest allocation under 32 MiB that it has seen freed, so this
-    frees one of 8 MiB. A solve with shorter vectors frees such allocations anyway.
+    They would be faulted in again each time. glibc keeps up to twice the largest allocation under
+    32 MiB that it has seen freed, so this frees one.
     """
-    if like.nbytes > 1 << 24:
-        np.empty(1 << 23, np.uint8)
+    np.empty(min(size, 31 << 20), np.uint8)
 
 
 def device_scope(xp: Namespace, device: Any) -> AbstractContextManager[Any]:

@@ -6,7 +6,17 @@ from pathlib import Path
 import scalcg_xp
 
 ROOT = Path(scalcg_xp.__file__).parent
-BASICS = {"_arrays", "_backend", "_bounds", "_cuda", "_errors", "_numba", "_status", "_threads"}
+BASICS = {
+    "_arrays",
+    "_backend",
+    "_bounds",
+    "_cuda",
+    "_errors",
+    "_numba",
+    "_quiet",
+    "_status",
+    "_threads",
+}
 # Each may import those before it.
 ORDER = [
     *(

@@ -17,7 +17,6 @@ import numpy as np
 from scalcg_xp._distributed.group import ProcessGroup
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import (
-    MAXIMA,
     SCALARS,
     InnerProducts,
     LocalLayer,
@@ -25,6 +24,7 @@ from scalcg_xp._vectors import (
     StepUpdate,
     Table,
     VectorLayer,
+    merged,
 )
 
 _T = TypeVar("_T")
@@ -69,10 +69,7 @@ class MpiGroup(ProcessGroup):
         started, size = time.monotonic(), SCALARS + 4 * request.pairs
         table = self._rows = self._pool(lambda: self._local.evaluate(request).numbers(), size)
         self._slowest_evaluation = max(self._slowest_evaluation, time.monotonic() - started)
-        with np.errstate(all="ignore"):
-            total = table.sum(axis=0)
-            total[:MAXIMA] = table[:, :MAXIMA].max(axis=0)
-        return InnerProducts.of(total)._replace(step_ratio=ratio)
+        return InnerProducts.of(merged(table), ratio)
 
     def _shorten(self, request: Request) -> float:
         """All ranks must shorten d by one factor, which takes a collective call of its own."""

@@ -15,6 +15,7 @@ from scalcg_xp._vectors.protocol import (
     StepUpdate,
     Table,
     VectorLayer,
+    merged,
 )
 
 __all__ = [
@@ -36,5 +37,6 @@ __all__ = [
     "choose_kernels",
     "fused_obstacle",
     "is_of_a_pair",
+    "merged",
     "pair_precision",
 ]

@@ -30,11 +30,14 @@ class Box(NamedTuple):
         return clipped(xp, clipped(xp, x, lower, None), None, upper)
 
     def holds(self, x: Array, gradient: Array) -> Array:
-        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+        return ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+
+    def blocks(self, x: Array, direction: Array) -> Array:
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
 
     def distance(self, xp: Namespace, x: Array, upward: Array) -> Array:
         return xp.where(upward, self.upper - x, x - self.lower)
 
     def projected(self, xp: Namespace, x: Array, gradient: Array) -> Array:
-        """|x - clip(x - gradient)| without the cancellation; NaN for an infinite gradient."""
-        return xp.minimum(abs(gradient), self.distance(xp, x, gradient < 0)) + 0 * gradient
+        """|x - clip(x - gradient)|, without the cancellation."""
+        return xp.minimum(abs(gradient), self.distance(xp, x, gradient < 0))

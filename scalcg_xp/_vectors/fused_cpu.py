@@ -7,89 +7,108 @@ import numpy as np
 from scalcg_xp._arrays import Array, Namespace
 from scalcg_xp._threads import ChunkRunner
 from scalcg_xp._vectors import numba_loops
-from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
+from scalcg_xp._vectors.kernels import Vectors, in_range, symmetric, unit_for
+from scalcg_xp._vectors.numba_loops import Variant
 from scalcg_xp._vectors.protocol import (
+    MAXIMA,
     NO_NEW_PAIR,
     SCALARS,
     InnerProducts,
     Request,
     StepUpdate,
     Table,
+    merged,
 )
 
 _ALIGNMENT = 64  # JAX takes memory without a copy only on this boundary
 
 
 class CpuKernels:
-    """An absent array goes to the loops as an empty one, so one compilation serves every run."""
-
     def __init__(self, like: Array, pair_precision: str) -> None:
         self.xp: Namespace = np
-        self._n, self._dtype = like.shape[0], like.dtype
-        self._absent, self._absent_diagonal = np.empty(0, like.dtype), np.empty(0, pair_precision)
+        self._n, self._dtype, self._pair_dtype = like.shape[0], like.dtype, np.dtype(pair_precision)
+        self._precisions = like.dtype.name, pair_precision
+        self._absent, self._absent_diagonal = np.ones(1, like.dtype), np.ones(0, pair_precision)
         self._absent_input = _packed(self._absent)
         self._runner = ChunkRunner(self._n)
         self._spare: Array | None = None
         self._aligned = slice(0)
         self._references_when_idle = 0
+        self._one_pair = False  # as the latest evaluation had it
 
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
-        scale = self._absent if v.scale is None else v.scale
-        self._runner.run(numba_loops.trial, point, v.x, v.d, scale, *self._sides(v), step)
+        loop = numba_loops.trial_for(Variant(*self._precisions, *_geometry(v)))
+        self._runner.run(loop, point, v.x, v.d, *self._scale_and_sides(v), step)
         return point
 
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
-        table = np.zeros((len(self._runner.chunks), SCALARS + 4 * request.pairs))
-        unit = unit_for(request.gmax) if v.pairs.narrow else 1.0
-        self._runner.run(
-            numba_loops.measure, table, self._operands(v), request.with_d, request.with_x, unit
-        )
-        p = InnerProducts.of(numba_loops.total(table, float(f)))
-        return p if v.step_ratio is None else p._replace(step_ratio=float(v.step_ratio))
+        table = np.zeros((max(1, len(self._runner.chunks)), SCALARS + 4 * request.pairs))
+        unit, self._one_pair = unit_for(request.gmax) if v.pairs.narrow else 1.0, request.with_d
+        loop = numba_loops.measure_for(self._variant(v))
+        self._runner.run(loop, table, self._operands(v), v.trial_step, request.with_x, unit)
+        numbers = merged(table)
+        numbers[MAXIMA] = f
+        return InnerProducts.of(numbers, 0.0 if v.step_ratio is None else float(v.step_ratio))
 
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         if move.anchor_step is not None:
             self.trial(v, move.anchor_step, v.anchor)
-        keep = move.keep or NO_NEW_PAIR
-        weights, size = in_range(move.of_pairs, v.pairs.narrow)
-        steps = move.step, move.slide, move.next_step
-        scalars = np.array((*steps, *move.direction, size, keep.d_factor, keep.y_factor))
-        arguments = scalars, np.ascontiguousarray(weights), keep.slot, keep.updates_shadow
-        self._runner.run(numba_loops.advance, point, self._operands(v), *arguments)
+        keep, (weights, size) = move.keep or NO_NEW_PAIR, in_range(move.of_pairs, v.pairs.narrow)
+        self._one_pair &= weights.size > 0
+        steps = move.step, move.slide, move.next_step, v.trial_step
+        scalars = *steps, *move.direction, size, keep.d_factor, keep.y_factor
+        self._runner.run(
+            numba_loops.advance_for(self._variant(v)),
+            point,
+            self._operands(v),
+            np.array(scalars, self._dtype),
+            np.ascontiguousarray(weights, self._pair_dtype),
+            keep.slot,
+            keep.updates_shadow,
+        )
         return point
 
-    def gram(self, v: Vectors, pairs: int) -> Table:
+    def renew(self, v: Vectors, pairs: int) -> Table:
         table = np.zeros((len(self._runner.chunks), pairs, pairs))
-        self._runner.run(numba_loops.gram, table, v.pairs.addresses(_address), v.diagonal)
-        gram: Table = table.sum(axis=0)
-        return gram
+        loop = numba_loops.renew_for(self._precisions[1])
+        self._runner.run(loop, table, v.pairs.addresses(_address), v.diagonal, v.shadow)
+        return symmetric(table.sum(axis=0))
 
     def release(self) -> None:
         self._runner.shut_down()
         self._spare = None
 
-    def _sides(self, v: Vectors) -> list[Array]:
+    def _variant(self, v: Vectors) -> Variant:
+        return Variant(
+            *self._precisions,
+            *_geometry(v),
+            v.mg is not None,
+            self._one_pair,
+        )
+
+    def _scale_and_sides(self, v: Vectors) -> tuple[Array, Array, Array]:
+        scale = self._absent if v.scale is None else v.scale
         if v.box is None:
-            return [self._absent] * 2
-        return [np.array([s], self._dtype) if isinstance(s, float) else s for s in v.box]
+            return scale, self._absent, self._absent
+        lower, upper = (np.array([s], self._dtype) if isinstance(s, float) else s for s in v.box)
+        return scale, lower, upper
 
     def _operands(self, v: Vectors) -> numba_loops.Operands:
-        absent, no_diagonal = self._absent, self._absent_diagonal
-        lower, upper = self._sides(v)
-        return numba_loops.Operands(
-            v.x,
-            lower,
-            upper,
-            v.trial_step,
-            _packed(v.trial_g),
-            v.g,
-            v.d,
-            absent if v.scale is None else v.scale,
-            self._absent_input if v.mg is None else _packed(v.trial_mg),
-            absent if v.mg is None else v.mg,
-            v.pairs.addresses(_address),
-            no_diagonal if v.diagonal is None else v.diagonal,
-            no_diagonal if v.diagonal is None else v.shadow,
+        preconditioned = (
+            (self._absent_input, self._absent) if v.mg is None else (_packed(v.trial_mg), v.mg)
+        )
+        learned = (self._absent_diagonal,) * 2 if v.diagonal is None else (v.diagonal, v.shadow)
+        return numba_loops.Operands._make(
+            (
+                v.x,
+                v.d,
+                *self._scale_and_sides(v),
+                _packed(v.trial_g),
+                v.g,
+                *preconditioned,
+                *learned,
+                v.pairs.addresses(_address),
+            )
         )
 
     def allocate_point(self, like: Array) -> Array:
@@ -103,6 +122,12 @@ class CpuKernels:
             start = -_address(self._spare) % _ALIGNMENT // self._dtype.itemsize
             self._aligned = slice(start, start + self._n)
         return self._spare[self._aligned]
+
+
+def _geometry(v: Vectors) -> tuple[bool, bool, bool]:
+    lower, upper = v.box or (0.0, 0.0)
+    sides_vary = not (isinstance(lower, float) and isinstance(upper, float))
+    return v.scale is not None, v.box is not None, sides_vary
 
 
 def _packed(array: Array) -> Array:

@@ -56,7 +56,10 @@ _TOTALS = ("total<float>", "total<double>")
 
 
 def instantiations(types: str) -> tuple[str, ...]:
-    return (*(f"{kernel}<{types}>" for kernel in ("trial", "measure", "gram", "advance")), *_TOTALS)
+    return (
+        *(f"{kernel}<{types}>" for kernel in ("trial", "measure", "renew", "gram", "advance")),
+        *_TOTALS,
+    )
 
 
 def source() -> str:
@@ -79,13 +82,11 @@ class CudaKernels:
     def allocate_point(self, like: Array) -> Array:
         return self.xp.empty(self._n, dtype=self._dtype)
 
-    @np.errstate(all="ignore")
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         arguments = (_flags(v), self._dtype.type(step), point, self._addresses(v))
         self._launch("trial", self._blocks, *arguments)
         return point
 
-    @np.errstate(all="ignore")
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         unit, blocks = 1.0, self._summing_blocks
         if self._pair_dtype == np.float32:
@@ -107,10 +108,9 @@ class CudaKernels:
         for degree in (1, 2):
             numbers[:SCALARS][degree <= _DEGREES] /= unit
         numbers[SCALARS:] /= unit
-        p = InnerProducts.of(numbers)._replace(step_ratio=float(ratio.sum()))
+        p = InnerProducts.of(numbers, float(ratio.sum()))
         return p._replace(f=f) if isinstance(f, float) else p
 
-    @np.errstate(all="ignore")
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         keep, pairs = move.keep or NO_NEW_PAIR, move.of_pairs.shape[1]
         weights = np.zeros((2, MOST_PAIRS), self._pair_dtype)
@@ -132,8 +132,8 @@ class CudaKernels:
         )
         return point
 
-    @np.errstate(all="ignore")
-    def gram(self, v: Vectors, pairs: int) -> Table:
+    def renew(self, v: Vectors, pairs: int) -> Table:
+        self._launch("renew", self._blocks, self._addresses(v))
         if not pairs:
             return np.zeros((0, 0))
         # Many tiles fill the device with fewer shares, and then there is less to merge.

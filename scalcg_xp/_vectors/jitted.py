@@ -17,14 +17,16 @@ import numpy as np
 from scalcg_xp._arrays import Array, Namespace, on_host
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.formulas import WHOLE
-from scalcg_xp._vectors.kernels import Vectors, in_range
+from scalcg_xp._vectors.kernels import Vectors, in_range, symmetric, unit_for
 from scalcg_xp._vectors.protocol import NO_PAIRS, InnerProducts, NewPair, Request, StepUpdate, Table
-from scalcg_xp._vectors.unpacking import products_from
+from scalcg_xp._vectors.unpacking import is_beyond_float32, multiplied_out, unpacked
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Named = dict[str, Any]
 
-_NAMES = [field.name for field in fields(Vectors) if field.name not in ("pairs", "anchor")]
+_NAMES = [
+    field.name for field in fields(Vectors) if field.name not in ("pairs", "anchor", "trial_work")
+]
 # Up to this many rows, XLA fuses an explicit sum into one loop, which is faster than its matmul.
 _UNROLLED_ROWS = 8
 
@@ -66,7 +68,9 @@ def _scalars(
     """Room for the pairs' products, then f and the other numbers; and the columns for the pairs."""
     v = _vectors(named)
     first_pair = first_slab and (first_slab[0][0], first_slab[1][0])
-    sizes, factors, columns = formulas.terms(jnp, v, WHOLE, with_x, first_pair)
+    sizes, factors, columns = formulas.terms(
+        jnp, v, WHOLE, formulas.trial_of(jnp, v, WHOLE), with_x, first_pair
+    )
     if in_parts:
         sums = [part for a, b in factors for part in formulas.in_parts(jnp, a, b)]
     elif in_one_loop:
@@ -75,9 +79,10 @@ def _scalars(
     else:
         sums = [jnp.sum(a * b) for a, b in factors]
     ratio = 0.0 if v.step_ratio is None else v.step_ratio
-    head = jnp.stack([f, ratio, *(jnp.max(abs(size)) for size in sizes), *sums])
+    head = jnp.stack([f, ratio, *map(jnp.max, sizes), *sums])
     if scratch and scratch[0].dtype != v.x.dtype:
-        columns = formulas.narrowed(jnp, v, WHOLE, columns, unit)
+        narrow = [(unit * column).astype(jnp.float32) for column in columns[:2]]
+        columns = narrow + [v.diagonal * column for column in narrow[: len(columns) - 2]]
     return jnp.pad(head, (4 * limit, 0)), columns[: len(scratch)]
 
 
@@ -121,9 +126,17 @@ def _advance(
     keep = NewPair(d_factor, y_factor, row, updates_shadow) if slab else None
     move = StepUpdate(step, slide, (of_g, of_y, of_d), NO_PAIRS, 0.0, keep)
     wide = [size * part.astype(v.x.dtype) for part in sums]
-    pair = formulas.advance(jnp, v, WHOLE, move, wide, slab[0].dtype if slab else None)
+    pair = formulas.advance(
+        jnp, v, WHOLE, formulas.trial_of(jnp, v, WHOLE), move, wide, slab[0].dtype if slab else None
+    )
     slab = [side.at[row].set(values) for side, values in zip(slab, pair or (), strict=True)]
     return {name: getattr(v, name) for name in updated}, slab
+
+
+@_jit("diagonal", "shadow")
+def _renewed(diagonal: Array, shadow: Array) -> tuple[Array, Array]:
+    renewed = formulas.renewed(jnp, shadow)
+    return renewed, renewed.copy()
 
 
 @_jit("scratch")
@@ -150,13 +163,16 @@ class JittedKernels:
     def trial(self, v: Vectors, step: float, point: Array) -> Array:
         return _trial(v.x, {"d": v.d, "scale": v.scale, "box": v.box}, step)
 
-    @np.errstate(all="ignore")
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         named, pairs = {name: getattr(v, name) for name in _NAMES}, v.pairs
         first_slab = (pairs.s[0], pairs.y[0]) if request.with_d else None
         on_device = np.zeros((), self._dtype) if isinstance(f, float) else f
 
-        def fetch(unit: float, in_parts: bool) -> tuple[float, float, Table]:
+        unit = unit_for(request.gmax) if pairs.narrow else 1.0
+        # Under jit a side that is a number is an argument too, so both sides are always there.
+        maxima = 4 if v.box else 1 + (v.scale is not None)
+
+        def fetch(in_parts: bool) -> InnerProducts:
             scratch = self._take(v, (2 if v.diagonal is None else 4) * bool(request.pairs))
             options = request.with_x, in_parts, self._in_one_loop, pairs.limit
             numbers, columns = _scalars(named, on_device, first_slab, scratch, unit, *options)
@@ -164,12 +180,15 @@ class JittedKernels:
                 numbers = _products(numbers, first, s, y, columns)
             self._scratch += columns
             by_pair, head = np.split(np.asarray(numbers, dtype=np.float64), [4 * pairs.limit])
-            table = np.append(head[2:], by_pair.reshape(-1, 4)[: request.pairs].T)
-            return f if isinstance(f, float) else float(head[0]), float(head[1]), table[None]
+            value, ratio, *rest = head.tolist()
+            sums = multiplied_out(rest[maxima:]) if in_parts else rest[maxima:]
+            table = by_pair.reshape(-1, 4)[: request.pairs].T / unit
+            value = f if isinstance(f, float) else value
+            return unpacked(v, rest[:maxima], value, sums, table, request.with_x, ratio)
 
-        return products_from(fetch, v, request, self._dtype == np.float32)
+        p = fetch(False)
+        return fetch(True) if self._dtype == np.float32 and is_beyond_float32(p) else p
 
-    @np.errstate(all="ignore")
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         if move.anchor_step is not None:
             v.anchor = self.trial(v, move.anchor_step, None)
@@ -207,7 +226,8 @@ class JittedKernels:
         self._scratch += sums
         return self.trial(v, move.next_step, None)
 
-    def gram(self, v: Vectors, pairs: int) -> Table:
+    def renew(self, v: Vectors, pairs: int) -> Table:
+        v.diagonal, v.shadow = _renewed(v.diagonal, v.shadow)
         (weighted,), kept = self._take(v, 1), v.pairs
         gram = jnp.zeros((kept.limit, kept.limit), kept.dtype)
         for slot in range(pairs):
@@ -216,8 +236,7 @@ class JittedKernels:
             for first, _, y in kept.slabs(slot + 1):
                 gram = _gram_row(gram, slot, first, y, weighted)
         self._scratch.append(weighted)
-        lower = np.tril(np.asarray(gram, dtype=np.float64)[:pairs, :pairs])
-        return lower + np.tril(lower, -1).T
+        return symmetric(np.asarray(gram, dtype=np.float64)[:pairs, :pairs])
 
     def release(self) -> None:
         self._scratch = []

@@ -8,7 +8,7 @@
 constexpr int MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
 constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
-constexpr double MOST_GROWTH = 100;
+constexpr double MOST_GROWTH = 100, DIAGONAL_RANGE = 1e15, FORGETTING = 0.2;
 // The scalars of a InnerProducts, in order.
 enum {
     GMAX, SCALED_GMAX, BOUND_RATIO, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
@@ -54,7 +54,7 @@ struct Interval {
     __device__ Interval(const Vectors<T, R>& v, long long i)
         : low(v.lower ? v.lower[i] : v.all_lower), high(v.upper ? v.upper[i] : v.all_upper) {}
     __device__ T clip(T x) const { return x < low ? low : x > high ? high : x; }
-    __device__ bool holds(T x, T g) const { return (x <= low && g >= 0) || (x >= high && g <= 0); }
+    __device__ bool holds(T x, T g) const { return (x <= low && g > 0) || (x >= high && g < 0); }
     __device__ T distance(T x, bool upward) const { return upward ? high - x : x - low; }
 };
 
@@ -79,7 +79,7 @@ struct ProjectedTrial {
         if (flags & PRECONDITIONED) before = box.holds(x, raw_old) ? T(0) : raw_old;
         else if (held || chord == 0) before = g;
         const T distance = box.distance(point, raw < 0);
-        projected = (distance < projected ? distance : projected) + 0 * raw;  // an inf must show
+        projected = (distance < projected ? distance : projected) + 0 * g;  // an inf must show
         if (d != 0) bound_ratio = magnitude(v.trial_step * (w * d) / box.distance(x, d > 0));
     }
 };
@@ -102,7 +102,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
     for (long long i = share.first; i < share.n; i += share.stride) {
         const T x = flags & WITH_X ? v.x[i] : T(0);
         const ProjectedTrial<T> at(v, i, flags, IN_BOX);
-        const A w = at.w, d = at.chord, old = w * (unit * at.raw_old);
+        const A w = at.w, d = at.chord, old = IN_BOX && at.d == 0 ? A(0) : w * (unit * at.raw_old);
         const A g = w * (unit * at.g), y = w * (unit * at.g - unit * at.before);
         A mg = g, my = y, spread = d;
         if (KIND == DIAGONAL) {
@@ -120,7 +120,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
             own[SENSITIVITY] += magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * x);
         if (IN_BOX) {
             own[BOUND_RATIO] = larger(own[BOUND_RATIO], A(at.bound_ratio)), own[CHORD_SLOPE] += old * d;
-            own[PATH_SLOPE] += w * (unit * at.raw) * (at.stopped ? A(0) : d);
+            if (!at.stopped && d != 0) own[PATH_SLOPE] += w * (unit * at.raw) * d;
         }
         own[GG] += g * mg, own[GY] += y * mg, own[GD] += g * d;
         own[YY] += y * my, own[YD] += y * d, own[DD] += d * spread;
@@ -209,6 +209,17 @@ measure(long long n, int flags, int pairs, int blocks, T unit, double* __restric
         measure_pairs<PAIRS_PER_TILE, false>(share, flags, unit, first, pairs, partials, blocks, v);
 }
 
+// Lets the shadow forget a little, and makes it the diagonal.
+template <typename T, typename R>
+__global__ void __launch_bounds__(THREADS) renew(long long n, const Vectors<T, R> v) {
+    const Share share(n, blockIdx.x, gridDim.x);
+    const R least = 1 / DIAGONAL_RANGE, most = DIAGONAL_RANGE;
+    for (long long i = share.first; i < n; i += share.stride) {
+        const R old = v.shadow[i], w = old * (R(1 - FORGETTING) + R(2 * FORGETTING) / (old + 1));
+        v.diagonal[i] = v.shadow[i] = w < least ? least : w > most ? most : w;
+    }
+}
+
 // As `measure`, for every y_i.D y_j.
 template <typename T, typename R>
 __global__ void __launch_bounds__(THREADS)
@@ -283,7 +294,9 @@ advance(long long n, int flags, int pairs, int slot, T* __restrict__ point, cons
         const T moved = box.clip(along(here, c.step, stride));
         if (flags & BOUNDED && (at.held || box.holds(moved, -new_d))) new_d = 0;
         v.x[i] = moved;
-        v.old_gradient[i] = c.slide != 0 ? at.raw + c.slide * (at.raw - at.raw_old) : at.raw;
+        // An infinite gradient may hold a variable, and then has no change.
+        const T change = at.raw - at.raw_old;
+        v.old_gradient[i] = c.slide != 0 && change - change == 0 ? at.raw + c.slide * change : at.raw;
         v.direction[i] = new_d;
         point[i] = box.clip(along(moved, c.next_step, w * new_d));
     }

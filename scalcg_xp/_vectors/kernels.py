@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,8 +12,15 @@ from scalcg_xp._vectors.pairs import Pairs
 from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table
 
 # The most that one update multiplies an entry of the shadow by. The formula has a pole where a step
-# moves one variable alone, and this keeps clear of it. kernels.cu has the same value.
+# moves one variable alone, and this keeps clear of it. kernels.cu has the same constants.
 MOST_GROWTH = 100.0
+# The diagonal is clipped to this and its inverse. Ten updates of the shadow then multiply it by at
+# most 1e20, which stays within float32.
+DIAGONAL_RANGE = 1e15
+# The most that a renewal moves an entry back toward 1, as a share of it. Where all variables are
+# alike, the updates are mostly noise, which would add up without this. That costs evaluations in
+# long runs on a protein; forgetting faster costs them on raw features.
+FORGETTING = 0.2
 
 
 @dataclass
@@ -37,10 +44,13 @@ class Vectors:
     trial_step: float = 0.0
     trial_g: Array = None
     trial_mg: Array = None
+    trial_work: Any = None  # what *measure* leaves for *advance*
     step_ratio: Array | None = None  # a 0-d array, to come to the host with the inner products
 
 
 class Kernels(Protocol):
+    """The layer calls them with NumPy's floating-point warnings off."""
+
     xp: Namespace
 
     def allocate_point(self, like: Array) -> Array:
@@ -58,11 +68,16 @@ class Kernels(Protocol):
         The new x is, to the bit, what `trial` gave for the same step.
         """
 
-    def gram(self, v: Vectors, pairs: int) -> Table:
-        """Every y_i.D y_j, in one transfer."""
+    def renew(self, v: Vectors, pairs: int) -> Table:
+        """Let the shadow forget a little and become D. Returns every y_i.D y_j, in one transfer."""
 
     def release(self) -> None:
         """Give up threads and spare memory. They are taken again if needed."""
+
+
+def symmetric(lower: Table) -> Table:
+    """From its lower triangle."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def unit_for(size: float) -> float:

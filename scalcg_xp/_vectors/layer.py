@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
-from scalcg_xp._arrays import Array, clipped, copied, is_out_of_memory
+from scalcg_xp._arrays import Array, copied, is_out_of_memory
+from scalcg_xp._quiet import quiet_caller
 from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
@@ -12,14 +13,6 @@ from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair
 from scalcg_xp._vectors.protocol import InnerProducts, NewPair, Request, StepUpdate, Table
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
-
-# The diagonal is clipped to this and its inverse. Ten updates of the shadow then multiply it by at
-# most 1e20, which stays within float32.
-_DIAGONAL_RANGE = 1e15
-# The most that a renewal moves an entry back toward 1, as a share of it. Where all variables are
-# alike, the updates are mostly noise, which would add up without this. That costs evaluations in
-# long runs on a protein; forgetting faster costs them on raw features.
-_FORGETTING = 0.2
 
 
 class PairBudget(NamedTuple):
@@ -70,6 +63,7 @@ class LocalLayer:
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
         self._just_grown = False
+        self._quietly = quiet_caller()
         self.intact = True  # False if an update was cut short
 
     @property
@@ -100,16 +94,18 @@ class LocalLayer:
         max_step.shorten(self._kernels.xp, self._v, self._kernels.xp.full_like(self._v.d, ratio))
 
     def evaluate(self, request: Request) -> InnerProducts:
-        v = self._v
-        v.step_ratio = self.step_ratio(request) if request.max_step else None
         if request.max_step:
-            self._point = None
-            max_step.shorten(self._kernels.xp, v, v.step_ratio)
-        may_give_back, self._just_grown = self._just_grown and self._may_shrink, False
+            self._point, self._v.step_ratio = None, self.step_ratio(request)
+            max_step.shorten(self._kernels.xp, self._v, self._v.step_ratio)
+        else:
+            self._v.step_ratio = None
+        if not self._just_grown:
+            return self._evaluate(request)
+        self._just_grown = False
         try:
             return self._evaluate(request)
         except Exception as error:
-            if not (may_give_back and is_out_of_memory(error)):
+            if not (self._may_shrink and is_out_of_memory(error)):
                 raise
         # The newest slab took memory that the objective needs. Until this returns, the algorithm
         # still counts the pair in it.
@@ -121,7 +117,8 @@ class LocalLayer:
 
     def _evaluate(self, request: Request) -> InnerProducts:
         v, to_kernels = self._v, self._adapter.to_kernels
-        v.trial_g, v.trial_mg, v.trial_step = None, None, request.step
+        v.trial_g = v.trial_mg = v.trial_work = None
+        v.trial_step = request.step
         f, gradient = self._objective(self._take_point(request.step))
         v.trial_g = to_kernels(gradient)
         if not isinstance(f, float):
@@ -132,7 +129,7 @@ class LocalLayer:
             if v.mg is None:  # the run was resumed from one without
                 v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
             v.trial_mg = self._preconditioned(v.trial_g, request.step)
-        return self._kernels.measure(v, f, request)
+        return self._quietly(self._kernels.measure, v, f, request)
 
     def _preconditioned(self, g: Array, step: float) -> Array:
         assert self._precond
@@ -140,7 +137,7 @@ class LocalLayer:
         # A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
         usable = kernels.xp.isfinite(g)
         if v.box:
-            usable &= ~v.box.holds(kernels.trial(v, step, kernels.allocate_point(v.x)), g)
+            usable &= ~v.box.holds(self._trial_point(step), g)
         return adapter.to_kernels(
             self._precond(adapter.to_caller(kernels.xp.where(usable, g, 0.0)))
         )
@@ -155,9 +152,9 @@ class LocalLayer:
         if keep and (not is_full or (keep.updates_shadow and v.shadow is None)):
             move = move._replace(keep=self._placed(keep, in_use))
         self.intact = False
-        self._point = self._kernels.advance(v, move, point)
+        self._point = self._quietly(self._kernels.advance, v, move, point)
         self._step, self.intact = move.next_step, True
-        v.trial_g = v.trial_mg = None
+        v.trial_g = v.trial_mg = v.trial_work = None
         return move.keep.slot if move.keep else None
 
     def _placed(self, keep: NewPair, in_use: int) -> NewPair | None:
@@ -184,14 +181,8 @@ class LocalLayer:
         self._v.x = copied(self._kernels.xp, self._v.anchor)
 
     def renew_diagonal(self, pairs: int) -> Table:
-        v = self._v
         self.intact = False
-        v.diagonal = None  # each new array can take the memory of an old one
-        v.shadow *= (1 - _FORGETTING) + 2 * _FORGETTING / (v.shadow + 1)
-        v.diagonal = clipped(self._kernels.xp, v.shadow, 1 / _DIAGONAL_RANGE, _DIAGONAL_RANGE)
-        v.shadow = None
-        v.shadow = copied(self._kernels.xp, v.diagonal)
-        gram = self._kernels.gram(v, pairs)
+        gram = self._quietly(self._kernels.renew, self._v, pairs)
         self.intact = True
         return gram
 
@@ -211,7 +202,7 @@ class LocalLayer:
         """Copies of x and its gradient, or of the latest trial point and its gradient."""
         # Letting go first keeps the end of a run from being its peak of memory.
         v = self._v
-        self._point = v.trial_mg = None
+        self._point = v.trial_mg = v.trial_work = None
         self._kernels.release()
         gradient = copied(self._kernels.xp, v.trial_g if at_trial else v.g)
         v.trial_g = None
@@ -221,6 +212,8 @@ class LocalLayer:
     def _take_point(self, step: float) -> Array:
         point, self._point = self._point if step == self._step else None, None
         self._step = step
-        if point is None:
-            point = self._kernels.trial(self._v, step, self._kernels.allocate_point(self._v.x))
-        return self._adapter.to_caller(point)
+        return self._adapter.to_caller(self._trial_point(step) if point is None else point)
+
+    def _trial_point(self, step: float) -> Array:
+        v, kernels = self._v, self._kernels
+        return self._quietly(kernels.trial, v, step, kernels.allocate_point(v.x))

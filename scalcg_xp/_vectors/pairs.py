@@ -14,10 +14,10 @@ Slab: TypeAlias = tuple[slice, Array, Array]
 
 # From this n, pairs are float32 whatever x is. That halves their memory traffic, and they only
 # shape the direction. For shorter vectors, converting costs more than it saves.
-NARROW_FROM = 20_000
+NARROW_FROM = 4000
 
-# Short pairs share a slab of this size, since each slab costs separate library calls.
-_SMALL_SLAB_BYTES = 1 << 20
+# Pairs share a slab up to this size, since each slab costs separate library calls.
+_SMALL_SLAB_BYTES = 1 << 26
 # Slabs of long pairs double in size up to this, which bounds the unused memory to three pairs.
 _MOST_ROWS_OF_A_LARGE_SLAB = 4
 # On JAX all slabs have one shape, since each shape is compiled for. It divides the usual memories.
@@ -57,7 +57,10 @@ class Pairs:
         doubled = max(1, min(self.slots, _MOST_ROWS_OF_A_LARGE_SLAB))
         if self._on_jax:  # each shape takes a compilation
             doubled = _ROWS_ON_JAX
-        rows = max(doubled, _SMALL_SLAB_BYTES // max(1, self._bytes_per_row))
+        # JAX works on whole slabs, so large ones would waste its time.
+        rows = max(
+            doubled, _SMALL_SLAB_BYTES // (64 if self._on_jax else 1) // max(1, self._bytes_per_row)
+        )
         rows = min(rows, self.limit - self.slots)
         s, y = (self._slab(rows) for _ in "sy")
         self._places += [(len(self.s), row) for row in range(rows)]
@@ -65,7 +68,7 @@ class Pairs:
 
     def _slab(self, rows: int) -> Array:
         if not self._on_jax:
-            return self._xp.empty((rows, self._n), dtype=self.dtype, **self._where)
+            return self.matrix(rows, self._n)
         # JAX's kernels take whole slabs, so a row that is not in use must be finite.
         place = self._where["device"]
         if hasattr(place, "mesh"):
@@ -77,6 +80,9 @@ class Pairs:
         del self._places[-self.s[-1].shape[0] :]
         self.s, self.y, self._addresses = self.s[:-1], self.y[:-1], None
         self.limit = self.slots
+
+    def matrix(self, rows: int, columns: int) -> Array:
+        return self._xp.empty((rows, columns), dtype=self.dtype, **self._where)
 
     def ones(self) -> Array:
         return self._xp.ones(self._n, dtype=self.dtype, **self._where)
@@ -105,6 +111,8 @@ class Pairs:
     def used(self, count: int, columns: slice) -> list[Slab]:
         """The first `count` slots."""
         first, slabs = 0, []
+        if count == len(self._places) and len(self.s) == 1 and columns.stop is None:
+            return [(columns, self.s[0], self.y[0])]  # the usual case with short vectors
         for s, y in zip(self.s, self.y):  # noqa: B905  (strict costs more than the rest)
             if first < count:
                 rows = min(s.shape[0], count - first)

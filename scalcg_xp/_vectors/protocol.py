@@ -31,7 +31,7 @@ class Request(NamedTuple):
 
     step: float  # it is at x + step d
     pairs: int = 0  # the slots in use
-    with_d: bool = False  # also take d's products with the pair in slot 0
+    with_d: bool = False  # there is one pair, the paper's: also take d's products with it
     gmax: float = 1.0  # the expected size of g, to scale it into the range of float32 pairs
     with_x: bool = False  # also take the sensitivity
     # If this step would move a variable further than this, d is first shortened.
@@ -45,7 +45,8 @@ class InnerProducts(NamedTuple):
 
     gmax: float  # max|g| in the caller's units; with bounds, of the projected gradient
     scaled_gmax: float
-    bound_ratio: float  # the largest move of a variable, over its distance to the bound ahead
+    # The largest move of a variable over its distance to the bound ahead. Above 1, any value.
+    bound_ratio: float
     f: float
     origin_slope: float  # the gradient at x, times d
     gg: float
@@ -67,9 +68,11 @@ class InnerProducts(NamedTuple):
     step_ratio: float = 0.0
 
     @classmethod
-    def of(cls, numbers: Table) -> "InnerProducts":
+    def of(cls, numbers: Table, step_ratio: float = 0.0) -> "InnerProducts":
         """From the fields in order, with the table's rows at the end."""
-        return cls._make([*numbers[:SCALARS].tolist(), numbers[SCALARS:].reshape(4, -1), 0.0])
+        return cls._make(
+            [*numbers[:SCALARS].tolist(), numbers[SCALARS:].reshape(4, -1), step_ratio]
+        )
 
     def numbers(self) -> Table:
         scalars: list[Any] = list(self[:SCALARS])
@@ -84,6 +87,14 @@ class InnerProducts(NamedTuple):
 MAXIMA = 3
 
 SCALARS = InnerProducts._fields.index("pairs")
+
+
+def merged(rows: Table, maxima: int = MAXIMA) -> Table:
+    """The numbers of whole vectors, from a row for each part. The first few are maxima."""
+    if len(rows) == 1:
+        only: Table = rows[0]
+        return only
+    return np.append(rows[:, :maxima].max(axis=0), rows[:, maxima:].sum(axis=0))
 
 
 class NewPair(NamedTuple):

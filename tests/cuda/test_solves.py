@@ -49,8 +49,8 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
         launches = [name.partition("<")[0] for name in of_kind("launch", events)]
         renews = "gram" in launches
         renewals += renews
-        # The diagonal and its shadow are filled once, and then clipped and copied at a renewal.
-        assert len([name for name in launches if name != "ones"]) == (7 if renews else 3)
+        # The diagonal and its shadow are filled once.
+        assert len([name for name in launches if name != "ones"]) == (6 if renews else 3)
         first, *more = of_kind("download", events)
         assert first <= 152 + 32 * result.npairs
         assert len(more) == renews

@@ -74,7 +74,10 @@ class Script(NamedTuple):
         return -4.75, self.start["x"] + (self.weights > 0.7) * self.weights
 
     def request(self, k):
-        with_d = k > 0 and self.kind in ("plain", "scaled", "boxed")
+        # The paper's one pair has the precision of x.
+        with_d = (
+            k == 1 and self.kind in ("plain", "scaled", "boxed") and self.precision == self.dtype
+        )
         return Request(
             0.3, min(k, self.pairs), with_d, 3.0, k % 3 == 1 and "boxed" not in self.kind
         )
@@ -116,7 +119,7 @@ def by_the_formulas(script):
         seen[f"maxima {k}"] = [abs(point - (point - raw).clip(low, high)).max(), abs(g).max(), 2.5]
         with np.errstate(all="ignore"):
             shares = abs(aim - x) / np.where(line > 0, high - x, x - low)
-        seen[f"reach {k}"] = min(shares[line != 0].max(initial=0), 2)
+        seen[f"reach {k}"] = min(shares[line != 0].max(initial=0), 1)
         seen[f"sums {k}"] = [
             *((w * old) @ line, g @ mg, y @ mg, g @ d, y @ my, y @ d, d @ (d / diagonal), g @ g),
             *((y @ (shadow * y), d @ (d / shadow)) if learns else (0, 0)),
@@ -170,7 +173,7 @@ def play(site, script):
                 seen[f"gram {k}"] = layer.renew_diagonal(min(k, script.pairs))
             products = layer.evaluate(script.request(k))
             seen |= {f"maxima {k}": (*products[:2], products.f), f"sums {k}": products[4:-2]}
-            seen[f"reach {k}"] = min(products.bound_ratio, 2)
+            seen[f"reach {k}"] = min(products.bound_ratio, 1)
             seen[f"pairs {k}"] = products.pairs
             assert layer.advance(move) == (move.keep and k % script.pairs)
             if move.step == 0.3:  # an accepted trial point becomes x, to the bit

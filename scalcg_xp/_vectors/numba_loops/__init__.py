@@ -1,17 +1,17 @@
 """The compiled passes of the fused CPU kernels. Importing this package imports Numba.
 
-A pass gets one chunk of the vectors, and takes it a block at a time through small loops that each
-use SIMD. What one loop leaves for the next stays in cache. An option that a run does not use is an
-empty array, and its loops are skipped.
+Each pass is built for a `Variant`, whose flags are constants to the compiler. A run therefore
+compiles only what it uses, and gets one SIMD loop over all its vectors, which lets the processor
+fetch them side by side. The pairs follow a block at a time, while that loop's results are in cache.
 
 The passes are serial and release the GIL; `ChunkRunner` spreads the chunks over threads. Numba's
 own threads are not used, since they abort after a fork or with two callers at once.
 """
 
-from scalcg_xp._vectors.numba_loops.advance import advance
-from scalcg_xp._vectors.numba_loops.blocks import Operands
-from scalcg_xp._vectors.numba_loops.gram import gram
-from scalcg_xp._vectors.numba_loops.measure import measure, total
-from scalcg_xp._vectors.numba_loops.trial import trial
+from scalcg_xp._vectors.numba_loops.advance import advance_for
+from scalcg_xp._vectors.numba_loops.blocks import Operands, Variant
+from scalcg_xp._vectors.numba_loops.measure import measure_for
+from scalcg_xp._vectors.numba_loops.renew import renew_for
+from scalcg_xp._vectors.numba_loops.trial import trial_for
 
-__all__ = ["Operands", "advance", "gram", "measure", "total", "trial"]
+__all__ = ["Operands", "Variant", "advance_for", "measure_for", "renew_for", "trial_for"]

@@ -1,251 +1,176 @@
 """The pass that takes all inner products and maxima of an evaluation."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from scalcg_xp._arrays import Array
-from scalcg_xp._numba import compiled, inner, summing
+from scalcg_xp._numba import compiled, inner
 from scalcg_xp._vectors.numba_loops.blocks import (
     BLOCK,
-    STAGGER,
-    Block,
+    WIDTH,
     Operands,
-    block_of,
-    constant_sides,
-    dot,
+    Variant,
+    clip,
     holds,
-    multiply,
-    pair_block,
-    project,
+    pointer,
+    trial_value,
 )
-from scalcg_xp._vectors.protocol import MAXIMA, SCALARS, InnerProducts
-
-_GMAX, _SCALED_GMAX, _SLOPE, _GG, _GY, _GD, _YY, _YD, _DD = map(
-    InnerProducts._fields.index,
-    ("gmax", "scaled_gmax", "origin_slope", "gg", "gy", "gd", "yy", "yd", "dd"),
-)
-_BOUND_RATIO, _CHORD_SLOPE, _PATH_SLOPE = map(
-    InnerProducts._fields.index, ("bound_ratio", "chord_slope", "path_slope")
-)
-_SENSITIVITY = InnerProducts._fields.index("sensitivity")
-_SQUARES, _SHADOW_YY, _SHADOW_DD, _DP, _DQ = map(
-    InnerProducts._fields.index, ("squares", "shadow_yy", "shadow_dd", "dp", "dq")
-)
+from scalcg_xp._vectors.protocol import SCALARS
 
 
-@compiled
-def measure(
-    chunk: int,
-    first: int,
-    last: int,
-    table: Array,
-    v: Operands,
-    with_d: bool,
-    with_x: bool,
-    unit: float,
-) -> None:
-    row = table[chunk]
-    products = row[SCALARS:].reshape(4, (row.size - SCALARS) // 4)
-    width = min(BLOCK, last - first) + STAGGER
-    scaled, columns = np.empty((2, width), v.direction.dtype), np.empty((4, width), v.shadow.dtype)
-    sides, projected = (
-        constant_sides(v.lower, v.upper, width),
-        np.empty((3, width * (v.lower.size > 0)), v.x.dtype),
-    )
-    step = v.x.dtype.type(v.trial_step)
-    for start in range(first, last, BLOCK):
-        stop = min(start + BLOCK, last)
-        g, old, d = v.gradient[start:stop], v.old_gradient[start:stop], v.direction[start:stop]
-        if v.lower.size:
-            _box_sums(row, projected, block_of(v, sides, start, stop), step, v.mg.size > 0)
-            g, old, d = projected[0, : g.size], projected[1, : g.size], projected[2, : g.size]
-        elif v.scale.size:
-            _raise_to(row, _GMAX, _largest(g))
-        if with_x:
-            row[_SENSITIVITY] += _sensitivity(old if v.trial_step else g, v.x[start:stop])
-        if v.scale.size:
-            multiply(scaled[0], g, v.scale[start:stop])
-            multiply(scaled[1], old, v.scale[start:stop])
-            g, old = scaled[0, : stop - start], scaled[1, : stop - start]
-        top, slope, gg, gy, yy, dd = _plain_sums(row, g, old, d)
-        row[_SLOPE] += 0.0 if v.lower.size else slope
-        _raise_to(row, _SCALED_GMAX, top)
-        if v.diagonal.size:
-            _diagonal_sums(row, g, old, d, v.diagonal[start:stop], v.shadow[start:stop])
-        else:
-            if v.mg.size:
-                gg, gy, yy = _preconditioned_sums(g, old, v.mg[start:stop], v.old_mg[start:stop])
-            for field, part in ((_GG, gg), (_GY, gy), (_YY, yy), (_DD, dd)):
-                row[field] += part
-        if products.size:
-            _fill_columns(columns, g, old, v.diagonal[start:stop], unit)
-        for slot in range(products.shape[1]):
-            s = pair_block(v.addresses[0, slot], start, stop, v.shadow)
-            y = pair_block(v.addresses[1, slot], start, stop, v.shadow)
-            _pair_sums(products, slot, s, y, columns[0], columns[1], columns[2], columns[3])
-            if with_d and slot == 0:
-                row[_DP] += dot(d, s)
-                row[_DQ] += dot(d, y)
-    if not v.lower.size:
-        row[_CHORD_SLOPE], row[_PATH_SLOPE] = row[_SLOPE], row[_GD]
-        row[_GMAX] = row[_GMAX if v.scale.size else _SCALED_GMAX]
-    for k in range(SCALARS, row.size):
-        row[k] /= unit
+@cache
+def measure_for(variant: Variant) -> Callable[..., None]:
+    _, _, scaled, bounded, sides_vary, preconditioned, one_pair = variant
 
+    def measure(
+        chunk: int,
+        first: int,
+        last: int,
+        table: Array,
+        v: Operands,
+        step: float,
+        with_x: bool,
+        unit: float,
+    ) -> None:
+        """Fills the chunk's row of `table` with the numbers of `InnerProducts`, in their order."""
+        (
+            x,
+            direction,
+            scale,
+            lower,
+            upper,
+            gradient,
+            old_gradient,
+            mg,
+            old_mg,
+            diagonal,
+            shadow,
+            addresses,
+        ) = v
+        real, narrow, pairs = x.dtype.type, shadow.dtype.type, (table.shape[1] - SCALARS) // 4
+        learned, lower_varies, upper_varies = diagonal.size > 0, lower.size > 1, upper.size > 1
+        step, zero, lowest, highest = real(step), real(0), lower[0], upper[0]
+        columns = np.empty((4, WIDTH), shadow.dtype)  # g, y, Dg and Dy, for the pairs
+        if one_pair:
+            p, q = pointer(addresses[0, 0], shadow), pointer(addresses[1, 0], shadow)
+        gmax = scaled_gmax = bound_ratio = np.int64(0)
+        slope = gg = gy = gd = yy = yd = dd = squares = shadow_yy = shadow_dd = dp = dq = 0.0
+        chord_slope = path_slope = sensitivity = pg = py = qg = qy = 0.0
+        for start in range(np.uint64(first), np.uint64(last), BLOCK):
+            stop = min(start + BLOCK, np.uint64(last))
+            for i in range(start, stop):
+                new, old, line = gradient[i], old_gradient[i], direction[i]
+                w = scale[i] if scaled else real(1)
+                size, before, chord = new, old, line
+                if bounded:
+                    here = x[i]
+                    low, high = (
+                        lower[i] if sides_vary and lower_varies else lowest,
+                        upper[i] if sides_vary and upper_varies else highest,
+                    )
+                    aim = trial_value(here, step, w * line)
+                    point = clip(aim, low, high)
+                    chord = (point - here) / (step * w) if point != aim else line
+                    held, was_held = holds(point, new, low, high), holds(here, old, low, high)
+                    new = zero if held else new
+                    if preconditioned:
+                        before = zero if was_held else old
+                    else:
+                        before = new if held | (chord == 0) else old
+                    size = clip(new, point - high, point - low) + zero * new
+                    distance = high - here if line > 0 else here - low
+                    bound_ratio = max(
+                        bound_ratio, _bits(step * w * line / distance if line != 0 else zero)
+                    )
+                    old = old if line != 0 else zero  # it may be infinite where it held a variable
+                    chord_slope += np.float64(w * old) * chord
+                    path_slope += (
+                        np.float64(w * (gradient[i] if (point == aim) & (line != 0) else zero))
+                        * line
+                    )
+                    sensitivity += abs(np.float64(before if step else new) * here)
+                g, d = np.float64(w * new), np.float64(chord)
+                y = g - w * before
+                if bounded or scaled:
+                    gmax = max(gmax, _bits(size))
+                scaled_gmax = max(scaled_gmax, _bits(g))
+                slope += np.float64(w * old) * line
+                gd += g * d
+                yd += y * d
+                squares += g * g
+                of_g, of_y, spread = g, y, d
+                if learned:
+                    of_g, of_y, spread = (
+                        diagonal[i] * g,
+                        diagonal[i] * y,
+                        narrow(1) / diagonal[i] * d,
+                    )
+                    shadow_yy += shadow[i] * (y * y)
+                    shadow_dd += narrow(1) / shadow[i] * (d * d)
+                elif preconditioned:
+                    of_g, of_y = np.float64(mg[i]), np.float64(mg[i]) - old_mg[i]
+                gg += g * of_g
+                gy += y * of_g
+                yy += y * of_y
+                dd += d * spread
+                if one_pair:
+                    pg, py, dp = pg + p[i] * g, py + p[i] * y, dp + p[i] * d
+                    qg, qy, dq = qg + q[i] * g, qy + q[i] * y, dq + q[i] * d
+                else:
+                    j = i - start
+                    columns[0, j], columns[1, j] = unit * g, unit * y
+                    columns[2, j], columns[3, j] = (
+                        unit * (of_g if learned else g),
+                        unit * (of_y if learned else y),
+                    )
+            if with_x and not bounded:
+                for i in range(start, stop):
+                    sensitivity += abs(np.float64(old_gradient[i] if step else gradient[i]) * x[i])
+            if not one_pair:
+                # Two pairs at a time halve the reads of `columns`, and fetch more at once.
+                for slot in range(0, pairs, 2):
+                    other = min(slot + 1, pairs - 1)
+                    s, t = pointer(addresses[0, slot], shadow), pointer(addresses[1, slot], shadow)
+                    u, z = (
+                        pointer(addresses[0, other], shadow),
+                        pointer(addresses[1, other], shadow),
+                    )
+                    sg = sy = tg = ty = ug = uy = zg = zy = narrow(0)
+                    for i in range(start, stop):
+                        a, b = columns[0, i - start], columns[1, i - start]
+                        sg, sy, ug, uy = sg + s[i] * a, sy + s[i] * b, ug + u[i] * a, uy + u[i] * b
+                        a, b = columns[2, i - start], columns[3, i - start]
+                        tg, ty, zg, zy = tg + t[i] * a, ty + t[i] * b, zg + z[i] * a, zy + z[i] * b
+                    for k, (one, two) in enumerate(((sg, ug), (sy, uy), (tg, zg), (ty, zy))):
+                        table[chunk, SCALARS + k * pairs + slot] += one / unit
+                        if other > slot:
+                            table[chunk, SCALARS + k * pairs + other] += two / unit
+        if not bounded:
+            chord_slope, path_slope = slope, gd
+        maxima = (
+            _number(gmax if bounded or scaled else scaled_gmax),
+            _number(scaled_gmax),
+            _number(bound_ratio),
+        )
+        sums = 0.0, slope, gg, gy, gd, yy, yd, dd, squares, shadow_yy, shadow_dd, dp, dq
+        for k, number in enumerate(maxima + sums + (chord_slope, path_slope, sensitivity * with_x)):
+            table[chunk, k] = number
+        if one_pair:
+            for k, number in enumerate((pg, py, qg, qy)):
+                table[chunk, SCALARS + k] = number
 
-@compiled
-def total(table: Array, f: float) -> Array:
-    """The numbers of `InnerProducts`, from those of the chunks."""
-    numbers = np.zeros(table.shape[1])
-    for row in table:
-        for k in range(MAXIMA):
-            _raise_to(numbers, k, _bits(row[k]))
-        for k in range(MAXIMA, row.size):
-            numbers[k] += row[k]
-    numbers[MAXIMA] = f
-    return numbers
+    return compiled(measure, variant, reorders_sums=True)
 
 
 @inner
 def _bits(value: float) -> Any:
-    """The bits of |value|, as an integer. Those order like the numbers, rank NaN highest, and use
-    SIMD.
-    """
+    """|value| as an integer. Those order like the numbers, rank NaN highest, and use SIMD."""
     return np.float64(abs(value)).view(np.int64)
 
 
 @inner
-def _raise_to(row: Array, field: int, bits: Any) -> None:
-    row[field] = np.int64(max(bits, _bits(row[field]))).view(np.float64)
-
-
-@inner
-def _largest(g: Array) -> Any:
-    top = np.int64(0)
-    for i in range(g.size):
-        top = max(top, _bits(g[i]))
-    return top
-
-
-@summing
-def _box_sums(
-    row: Array, projected: Array, block: Block, step: float, preconditioned: bool
-) -> None:
-    """The rows of `projected` become the trial's g, g - y and chord."""
-    x, direction, gradient, old_gradient, scale, low, high = block
-    free, before, chords = projected[0], projected[1], projected[2]
-    zero, one = x.dtype.type(0), x.dtype.type(1)
-    top = bound_ratio = np.int64(0)
-    slope = chord_slope = path_slope = np.float64(0)
-    for i in range(x.size):
-        here, g, old, d = x[i], gradient[i], old_gradient[i], direction[i]
-        below, above = low[i], high[i]
-        w = scale[i] if scale.size else one
-        point, chord = project(here, d, w, below, above, step, one / step)
-        distance = above - point if g < 0 else point - below
-        held = holds(point, g, below, above)
-        free[i], before[i], chords[i] = (
-            zero if held else g,
-            zero if held else g if chord == 0 else old,
-            chord,
-        )
-        top = max(top, _bits((distance if distance < abs(g) else abs(g)) + zero * g))
-        share = w * d / (above - here if d > 0 else here - below)
-        bound_ratio = max(bound_ratio, _bits(step * share if d != 0 else zero))
-        slope += np.float64(w * old) * d
-        chord_slope += np.float64(w * old) * chord
-        path_slope += np.float64(w * g) * (d if chord == d else zero)
-    for i in range(x.size if preconditioned else 0):
-        before[i] = zero if holds(x[i], old_gradient[i], low[i], high[i]) else old_gradient[i]
-    _raise_to(row, _GMAX, top)
-    _raise_to(row, _BOUND_RATIO, bound_ratio)
-    for field, part in ((_SLOPE, slope), (_CHORD_SLOPE, chord_slope), (_PATH_SLOPE, path_slope)):
-        row[field] += part
-
-
-@summing
-def _sensitivity(g: Array, x: Array) -> Any:
-    total = np.float64(0)
-    for i in range(x.size):
-        total += abs(np.float64(g[i]) * x[i])
-    return total
-
-
-@summing
-def _plain_sums(row: Array, gradient: Array, old_gradient: Array, direction: Array) -> Any:
-    """Adds the sums that no metric or bound replaces to the row, and returns the others."""
-    top = np.int64(0)
-    slope = gg = gy = gd = yy = yd = dd = np.float64(0)
-    for i in range(gradient.size):
-        g, old, d = np.float64(gradient[i]), np.float64(old_gradient[i]), np.float64(direction[i])
-        y = g - old
-        top = max(top, _bits(g))
-        slope += old * d
-        gg += g * g
-        gy += g * y
-        gd += g * d
-        yy += y * y
-        yd += y * d
-        dd += d * d
-    for field, part in ((_GD, gd), (_YD, yd), (_SQUARES, gg)):
-        row[field] += part
-    return top, slope, gg, gy, yy, dd
-
-
-@summing
-def _diagonal_sums(
-    row: Array, gradient: Array, old: Array, direction: Array, diagonal: Array, shadow: Array
-) -> None:
-    gg = gy = yy = dd = shadow_yy = shadow_dd = np.float64(0)
-    one = diagonal.dtype.type(1)
-    for i in range(gradient.size):
-        g, d = np.float64(gradient[i]), np.float64(direction[i])
-        y = g - old[i]
-        gg += g * (diagonal[i] * g)
-        gy += y * (diagonal[i] * g)
-        yy += diagonal[i] * (y * y)
-        dd += (one / diagonal[i]) * (d * d)
-        shadow_yy += shadow[i] * (y * y)
-        shadow_dd += (one / shadow[i]) * (d * d)
-    for field, part in ((_GG, gg), (_GY, gy), (_YY, yy), (_DD, dd)):
-        row[field] += part
-    row[_SHADOW_YY] += shadow_yy
-    row[_SHADOW_DD] += shadow_dd
-
-
-@summing
-def _preconditioned_sums(gradient: Array, old: Array, mg: Array, old_mg: Array) -> Any:
-    gg = gy = yy = np.float64(0)
-    for i in range(gradient.size):
-        g, z = np.float64(gradient[i]), np.float64(mg[i])
-        y = g - old[i]
-        gg += g * z
-        gy += y * z
-        yy += y * (z - old_mg[i])
-    return gg, gy, yy
-
-
-@inner
-def _fill_columns(columns: Array, g: Array, old: Array, diagonal: Array, unit: float) -> None:
-    """g, y, Dg and Dy, in the pairs' precision."""
-    of_g, of_y, of_dg, of_dy = columns[0], columns[1], columns[2], columns[3]
-    for i in range(g.size):
-        of_g[i], of_y[i] = unit * g[i], unit * (g[i] - old[i])
-    for i in range(g.size):
-        weight = diagonal[i] if diagonal.size else columns.dtype.type(1)
-        of_dg[i], of_dy[i] = weight * of_g[i], weight * of_y[i]
-
-
-@summing
-def _pair_sums(
-    products: Array, slot: int, s: Array, y: Array, of_g: Array, of_y: Array, dg: Array, dy: Array
-) -> None:
-    sg = sy = yg = yy = s.dtype.type(0)
-    for i in range(s.size):
-        sg += s[i] * of_g[i]
-        sy += s[i] * of_y[i]
-        yg += y[i] * dg[i]
-        yy += y[i] * dy[i]
-    for k, part in enumerate((sg, sy, yg, yy)):
-        products[k, slot] += part
+def _number(bits: Any) -> Any:
+    return np.int64(bits).view(np.float64)

@@ -1,37 +1,44 @@
 """The pass that makes a trial point: x + step d, clipped to the box."""
 
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
 from scalcg_xp._arrays import Array
-from scalcg_xp._numba import compiled, inner
-from scalcg_xp._vectors.numba_loops.blocks import BLOCK, STAGGER, clip, constant_sides, side_block
+from scalcg_xp._numba import compiled
+from scalcg_xp._vectors.numba_loops.blocks import (
+    Variant,
+    clip,
+    trial_value,
+)
 
 
-@compiled
-def trial(
-    chunk: int,
-    first: int,
-    last: int,
-    point: Array,
-    x: Array,
-    d: Array,
-    scale: Array,
-    lower: Array,
-    upper: Array,
-    step: float,
-) -> None:
-    sides = constant_sides(lower, upper, BLOCK + STAGGER)
-    for start in range(first, last, BLOCK):
-        stop = min(start + BLOCK, last)
-        out = point[start:stop]
-        _along(out, x[start:stop], d[start:stop], scale[start:stop], x.dtype.type(step))
-        low, high = (
-            side_block(lower, sides[0], start, stop),
-            side_block(upper, sides[1], start, stop),
-        )
-        for i in range(low.size):
-            out[i] = clip(out[i], low[i], high[i])
+@cache
+def trial_for(variant: Variant) -> Callable[..., None]:
+    _, _, scaled, bounded, sides_vary, *_ = variant
 
+    def trial(
+        chunk: int,
+        first: int,
+        last: int,
+        point: Array,
+        x: Array,
+        d: Array,
+        scale: Array,
+        lower: Array,
+        upper: Array,
+        step: float,
+    ) -> None:
+        step, lowest, highest = x.dtype.type(step), lower[0], upper[0]
+        for i in range(np.uint64(first), np.uint64(last)):
+            value = trial_value(x[i], step, scale[i] * d[i] if scaled else d[i])
+            if bounded:
+                value = clip(
+                    value,
+                    lower[i] if sides_vary and lower.size > 1 else lowest,
+                    upper[i] if sides_vary and upper.size > 1 else highest,
+                )
+            point[i] = value
 
-@inner
-def _along(point: Array, x: Array, d: Array, scale: Array, step: float) -> None:
-    for i in range(x.size):
-        point[i] = x[i] + step * (scale[i] * d[i] if scale.size else d[i])
+    return compiled(trial, variant)
