@@ -62,6 +62,10 @@ def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Adapter
         adapter = adapters.jax_to_numpy(like)
     elif library_name(xp) == "torch" and wanted == "auto" and on_host(like):
         adapter = adapters.torch_to_numpy()
+    elif library_name(xp) == "torch":
+        from scalcg_xp._vectors.in_place_torch import InPlaceTorchKernels
+
+        return InPlaceTorchKernels(xp, like), Adapter()
     else:
         return PortableKernels(xp, like), Adapter()
     # On the same memory, NumPy's calls cost a fraction of theirs, and need no compiling.

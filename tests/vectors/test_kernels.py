@@ -38,6 +38,12 @@ def test_every_site_follows_the_formulas(site, n, kind):
         check_against_formulas(site, n, dtype, kind, pairs=3)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(("n", "kind"), [(33, "plain"), (33, "diagonal"), (270_001, "diagonal")])
+def test_torchs_own_operations_follow_the_formulas(n, kind, dtype):
+    check_against_formulas(Site("torch", "portable"), n, dtype, kind)
+
+
 def test_squares_beyond_the_range_of_float32(site):
     check_squares_beyond_float32(site, 1000)
 

@@ -1,0 +1,136 @@
+"""The portable kernels on torch's fused, in-place operations. Importing this imports torch.
+
+Each call of torch is slow to start and is a pass over memory, and these need under half as many as
+the Array API. They cover plain variables; bounds, scales and preconditioners go to the reference.
+"""
+
+import torch
+
+from scalcg_xp._arrays import Array, Namespace, to_host
+from scalcg_xp._vectors.formulas import cut
+from scalcg_xp._vectors.kernels import MOST_GROWTH, Vectors, in_range, unit_for
+from scalcg_xp._vectors.portable import PortableKernels
+from scalcg_xp._vectors.protocol import (
+    InnerProducts,
+    NewPair,
+    Request,
+    StepUpdate,
+    merged,
+)
+from scalcg_xp._vectors.unpacking import is_beyond_float32, unpacked
+
+# Where gg, gy, yy, g.g and y.Wy stand among a block's numbers. They are taken of g and y in the
+# pairs' precision and unit, which the products with the pairs need anyway.
+_OF_COLUMNS = [2, 3, 5, 8, 9]
+
+
+def _is_plain(v: Vectors) -> bool:
+    return v.box is None and v.scale is None and v.mg is None
+
+
+class InPlaceTorchKernels(PortableKernels):
+    def __init__(self, xp: Namespace, like: Array) -> None:
+        super().__init__(xp, like)
+        self._join = torch.cat
+
+    def trial(self, v: Vectors, step: float, point: Array) -> Array:
+        if not (_is_plain(v) and self._fits(step)):
+            return super().trial(v, step, point)
+        if self._whole:
+            return torch.add(v.x, v.d, alpha=step)
+        for block in self._blocks:  # the same blocks as in `advance`, and so the same rounding
+            torch.add(v.x[block], v.d[block], alpha=step, out=point[block])
+        return point
+
+    def _fits(self, *factors: float) -> bool:
+        """torch refuses a factor beyond the range of the dtype."""
+        return not self._single or max(map(abs, factors)) < 3e38
+
+    def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
+        if not (_is_plain(v) and v.diagonal is not None and request.pairs and not self._empty):
+            return super().measure(v, f, request)
+        unit, scalars, tables = unit_for(request.gmax) if v.pairs.narrow else 1.0, [], []
+        for block in self._blocks:
+            numbers, columns = self._scalars(v, block, unit, request.with_x)
+            scalars += numbers
+            tables.append(
+                self._with_pairs(v, block, request.pairs, columns[:2], columns[2:]).view(-1)
+            )
+        held = [value for value in (f, v.step_ratio) if isinstance(value, torch.Tensor)]
+        fetched = to_host(torch.cat([torch.stack(held + scalars), *tables])).astype(float)
+        given, end = fetched[: len(held)].tolist(), len(held) + len(scalars)
+        f, ratio = f if isinstance(f, float) else given.pop(0), sum(given, 0.0)
+        row = merged(fetched[len(held) : end].reshape(len(tables), -1), 1)
+        in_unit = row[_OF_COLUMNS[-2]]
+        row[_OF_COLUMNS] = row[_OF_COLUMNS] / unit / unit
+        pairs = fetched[end:].reshape(len(tables), 4, -1).sum(axis=0) / unit
+        gmax, *sums = row.tolist()
+        p = unpacked(v, [gmax], f, sums, pairs, request.with_x, ratio)
+        out_of_range = (
+            is_beyond_float32(p) if self._single else v.pairs.narrow and not 1e-20 < in_unit < 1e20
+        )
+        return super().measure(v, f, request) if out_of_range else p
+
+    def _scalars(
+        self, v: Vectors, block: slice, unit: float, with_x: bool
+    ) -> tuple[list[Array], Array]:
+        """The numbers in the order of `formulas.terms`, and the rows g, y, Dg and Dy."""
+        g, old, d, diagonal, shadow = (
+            cut(a, block) for a in (v.trial_g, v.g, v.d, v.diagonal, v.shadow)
+        )
+        y, dot = g - old, self._dot
+        columns = v.pairs.matrix(4, len(g))
+        of_g, of_y, dg, dy = columns.unbind()
+        torch.mul(g, unit, out=of_g)
+        torch.mul(y, unit, out=of_y)
+        torch.mul(of_g, diagonal, out=dg)
+        torch.mul(of_y, diagonal, out=dy)
+        numbers = [
+            *(g.abs().max(), dot(old, d), dot(of_g, dg), dot(of_y, dg), dot(g, d), dot(of_y, dy)),
+            *(dot(y, d), dot(d, d / diagonal), dot(of_g, of_g), dot(of_y, of_y * shadow)),
+            dot(d, d / shadow),
+        ]
+        if with_x:
+            numbers.append(dot((old if v.trial_step else g).abs(), cut(v.x, block).abs()))
+        return numbers, columns
+
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
+        (of_g, of_y, of_d), pairs, count = move.direction, v.pairs, move.of_pairs.shape[1]
+        on_host, size = in_range(move.of_pairs, pairs.narrow)
+        if not (_is_plain(v) and self._fits(move.step, move.next_step, of_y, size)):
+            return super().advance(v, move, point)
+        if move.anchor_step is not None:
+            v.anchor = self.trial(v, move.anchor_step, v.anchor)
+        weights = torch.as_tensor(on_host, dtype=pairs.dtype, device=self._device).unbind()
+        for block in self._blocks:
+            x, g, old, d = (cut(a, block) for a in (v.x, v.trial_g, v.g, v.d))
+            y = g - old
+            x.add_(d, alpha=move.step)
+            if move.slide:
+                torch.add(g, y, alpha=move.slide, out=old)
+            else:
+                old.copy_(g)
+            inner, outer = (of_g * g).add_(y, alpha=of_y), []
+            for slots, s, t in pairs.used(count, block):
+                whole = slots.stop is None
+                inner.add_(self._times(weights[1] if whole else weights[1][slots], t), alpha=size)
+                outer.append(self._times(weights[0] if whole else weights[0][slots], s))
+            if move.keep:
+                _store(v, block, move.keep, d, y)
+            d = d.mul_(of_d) if of_d else d.zero_()  # the old d may hold an inf
+            d = d.add_(inner) if v.diagonal is None else d.addcmul_(inner, cut(v.diagonal, block))
+            for part in outer:
+                d.add_(part, alpha=size)
+            if not self._whole:
+                torch.add(x, d, alpha=move.next_step, out=point[block])
+        return self.trial(v, move.next_step, None) if self._whole else point
+
+
+def _store(v: Vectors, block: slice, keep: NewPair, d: Array, change: Array) -> None:
+    s, y = (cut(row, block) for row in v.pairs.pair(keep.slot))
+    torch.mul(d, keep.d_factor, out=s)
+    torch.mul(change, keep.y_factor, out=y)
+    if keep.updates_shadow:
+        shadow = cut(v.shadow, block)
+        shrink = (y * y).mul_(shadow).addcdiv_(s * s, shadow, value=-1)
+        shadow.div_(shrink.add_(1).clamp_(min=1 / MOST_GROWTH))
