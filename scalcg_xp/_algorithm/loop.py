@@ -4,7 +4,6 @@ import math
 
 from scalcg_xp._algorithm import recovery
 from scalcg_xp._algorithm.direction.pairs import UPDATES_PER_RENEWAL
-from scalcg_xp._algorithm.direction.update import next_direction, step_to
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
@@ -51,56 +50,49 @@ def _iterate(solver: Solver) -> None:
         solver.renew_diagonal()
 
     # Steps 6 and 11: find the step length.
-    line, trial, noisy = _first_trial(solver)
+    nearby = precision_limit.evaluate_nearby(solver) if it.idle_steps else None
+    trial = solver.evaluate(it.first_trial)
+    p = solver.products
+    line = Line(it, p.origin_slope, solver.longest_step, solver.method, solver.precision)
+    line.learn_noise(trial)
+    noisy = precision_limit.gradient_is_noisy(nearby, p) if nearby else None
     if not solver.has_moved and diagnostics.may_be_another_objective(solver, line, trial):
         if recovery.restart_if_objective_changed(solver):
             return None
         trial = solver.evaluate(trial.step)
-    end = sliding.target(solver.method, it, line, trial, solver.products)
-    if end and sliding.may_finish(it, trial, end, solver.products, solver.tolerances):
+    end = sliding.target(it, line, trial, p.bound_ratio)
+    if end and sliding.may_finish(it, trial, end, p, solver.tolerances):
         trial, end = solver.evaluate(end.step), None
+        line.learn_noise(trial)
+    elif end is None and _is_plain_wolfe_step(solver, line, trial):
+        end = trial
     if end is None:
         outcome = _search(solver, line, trial)
         if outcome.failure is not None:
             return recovery.recover(solver, line, outcome)
         trial, end = outcome.point, _correction(solver, line, trial, outcome.point)
-    if end is not trial:
-        solver.require(sliding.RESERVED_EVALUATIONS)
 
     # Steps 4, 5, 7, 9 and 10: theta, the restart test and the next direction.
-    update = next_direction(
-        solver.method, it, step_to(end, trial, line, solver.products), solver.products
-    )
-    return solver.step(line, trial, end, update, noisy)
+    return solver.step(line, trial, end, noisy)
 
 
-def _first_trial(solver: Solver) -> tuple[Line, Point, bool | None]:
-    """The line, the trial and, if it was tested, whether the gradient is lost in noise."""
-    it = solver.it
-    nearby = None
-    if precision_limit.noise_test_is_due(it):
-        solver.evaluate(precision_limit.NEARBY * it.first_trial)
-        nearby = solver.products
-    trial = solver.evaluate(it.first_trial)
-    line = Line.at(
-        it, solver.products.origin_slope, solver.longest_step, solver.method, solver.precision
-    )
-    line.learn_noise(trial)
+def _is_plain_wolfe_step(solver: Solver, line: Line, trial: Point) -> bool:
+    """Whether the first trial can be taken without a search or a closer look."""
     return (
-        line,
-        trial,
-        precision_limit.gradient_is_noisy(nearby, solver.products) if nearby else None,
+        -math.inf < line.origin.slope < 0
+        and line.accepts(trial, True)
+        and not line.is_unbounded(trial)
+        and not diagnostics.may_be_a_wrong_gradient(solver, line, trial)
     )
 
 
 def _search(solver: Solver, line: Line, first: Point) -> Outcome:
-    """Search for a Wolfe step. Under the default rule, also check that f bears the gradient out."""
+    """Search for a Wolfe step, and check that f bears the gradient out."""
     if not -math.inf < line.origin.slope < 0:
         return Outcome(line.origin, Status.STALLED)
     patience = sliding.MOST_FAILED_TRIALS if solver.it.estimated else MOST_TRIALS
-    outcome = search(line, solver.evaluate, first, patience)
-    point, audits = outcome.point, solver.tolerances.automatic and outcome.failure is None
-    if audits and diagnostics.may_be_a_wrong_gradient(solver, line, point):
+    outcome = point, failure = search(line, solver.evaluate, first, patience)
+    if failure is None and diagnostics.may_be_a_wrong_gradient(solver, line, point):
         if not diagnostics.is_a_wrong_gradient(solver, line, point):
             return Outcome(solver.evaluate(point.step))
         if not solver.can_refine_gradient():
@@ -113,7 +105,7 @@ def _search(solver: Solver, line: Line, first: Point) -> Outcome:
 def _correction(solver: Solver, line: Line, first: Point, accepted: Point) -> Point:
     """Where the step ends. Conjugacy needs exact steps, so a later trial may slide too."""
     it, p = solver.it, solver.products
-    end = None if accepted is first else sliding.target(solver.method, it, line, accepted, p)
+    end = None if accepted is first else sliding.target(it, line, accepted, p.bound_ratio)
     if end is None or sliding.may_finish(it, accepted, end, p, solver.tolerances):
         return accepted
     return end

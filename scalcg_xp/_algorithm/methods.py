@@ -6,7 +6,7 @@ from scalcg_xp._algorithm.direction import formulas
 from scalcg_xp._algorithm.direction.formulas import Direction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Method:
     name: str
     normal_direction: Direction

@@ -6,18 +6,21 @@ from typing import Protocol
 from scalcg_xp._algorithm.direction import pairs
 from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
 from scalcg_xp._algorithm.direction.preconditioner import require_sound_preconditioner
-from scalcg_xp._algorithm.direction.update import DirectionUpdate, steepest_restart
+from scalcg_xp._algorithm.direction.update import DirectionUpdate, next_direction, steepest_restart
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
+from scalcg_xp._quiet import quiet_caller
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import InnerProducts, Request, StepUpdate, VectorLayer
 
 
 class Monitor(Protocol):
     """What the algorithm needs from its surroundings: limits, and someone to report to."""
+
+    can_stop: bool  # without a limit or a callback, the next two need not be asked
 
     def evaluations_left(self) -> float: ...
 
@@ -63,7 +66,7 @@ class Solver:
         resumed: Iterate | None,
     ) -> None:
         self.method, self.tolerances, self.precision = method, tolerances, precision
-        self._vectors, self._monitor = vectors, monitor
+        self._vectors, self._monitor, self._quietly = vectors, monitor, quiet_caller()
         self.trial: Point | None = None  # the latest evaluation; None once x has moved
         self.has_moved = resumed is None
         # Each line's first trial finds the longest step on it that keeps to `max_step`.
@@ -88,28 +91,31 @@ class Solver:
 
     def evaluate(self, step: float) -> Point:
         """Evaluate the objective at x + step d, or as near to that as `max_step` allows."""
-        it = self.it
-        self.require(1 + _RESERVED[self.provenance])
-        self._check_interruption()
+        it, can_stop, max_step = self.it, self._monitor.can_stop, self._max_step_to_apply
+        if can_stop:
+            self.require(1 + _RESERVED[self.provenance])
+            self._check_interruption()
+        if step > self.longest_step:
+            step = self.longest_step
         # The sensitivity reads one more vector, which an accepted first trial does not need.
-        with_x = self.trial is not None
-        step, max_step = min(step, self.longest_step), self._max_step_to_apply
-        p = self._read(Request(step, it.pairs, it.pair is not None, it.gmax, with_x, max_step))
+        count, with_x = it.pairs, self.trial is not None
+        p = self._read(Request(step, count, it.pair is not None, it.gmax, with_x, max_step))
         if max_step:
             self._note_step_ratio(step, p.step_ratio)
-        if (left := p.pairs.shape[1]) < it.pairs:
+        if (left := p.pairs.shape[1]) < count:
             it.memory.keep_only(list(range(left)))
             it.most_pairs = left
-        solved = self.tolerances.gradient_is_small(it, p.gmax, math.sqrt(p.squares))
-        chord = (p.chord_slope, p.chord_slope + p.yd) if p.bound_ratio > 1 else None
-        slope, x_rounding = (
-            p.path_slope if p.finite else math.nan,
+        self.trial = trial = Point(
+            step,
+            p.f,
+            p.path_slope if p.gmax < math.inf else math.nan,
+            self.tolerances.gradient_is_small(it, p.gmax, math.sqrt(p.squares)),
+            (p.chord_slope, p.chord_slope + p.yd) if p.bound_ratio > 1 else None,
             self.precision.eps * p.sensitivity,
         )
-        self.trial = Point(step, p.f, slope, solved, chord, x_rounding)
-        # Under MPI, a request to stop arrives with the evaluation after it.
-        self._check_interruption()
-        return self.trial
+        if can_stop:  # under MPI, a request to stop arrives with the evaluation after it
+            self._check_interruption()
+        return trial
 
     def evaluate_x(self, with_pairs: bool = False) -> InnerProducts:
         """Evaluate at x. This may spend the reserved evaluations, and cannot be interrupted."""
@@ -126,16 +132,19 @@ class Solver:
         if self._monitor.evaluations_left() < evaluations:
             raise StopError(Status.MAXFEV)
 
-    def step(
-        self, line: Line, trial: Point, end: Point, update: DirectionUpdate, noisy: bool | None
-    ) -> None:
-        """Move to `end`, which is the `trial` or the point that it slid to."""
+    def step(self, line: Line, trial: Point, end: Point, noisy: bool | None) -> None:
+        """Move to `end`, which is the `trial` or the point that it slid to and take a new d."""
+        if end is not trial and self._monitor.can_stop:
+            self.require(sliding.RESERVED_EVALUATIONS)
         it, p, slide = self.it, self.products, end.step / trial.step - 1
-        anchor = sliding.new_anchor(it, line, trial) if slide else None
-        self._advance(update, end.step, slide, anchor)
-        it.f = end.f if slide else trial.f
-        it.slide_error = sliding.error(line, trial, slide)
-        it.gmax, it.gnorm = sliding.gradient_norms(p, slide)
+        update = self._quietly(next_direction, self.method, it, line, trial, end, p)
+        if slide:
+            self._advance(update, end.step, slide, sliding.new_anchor(it, line, trial))
+            it.f, it.slide_error = end.f, sliding.error(line, trial, slide)
+            it.gmax, it.gnorm = sliding.gradient_norms(p, slide)
+        else:
+            self._advance(update, end.step, 0.0, None)
+            it.f, it.slide_error, it.gmax, it.gnorm = trial.f, 0.0, p.gmax, math.sqrt(p.squares)
         it.step_length = end.step * math.sqrt(p.dd)
         it.expected_change = -end.step * p.chord_slope
         self.count_iteration(line, update.restart, noisy)
@@ -171,38 +180,31 @@ class Solver:
         it = self.it
         it.nit, it.nrestart, it.noise = it.nit + 1, it.nrestart + restart, line.seen_noise
         # A noise level that was estimated while f was large must not hide later progress.
-        noise = min(line.noise, self.precision.most_noise(it.f))
-        record_progress(it, self.products.gmax, noise, it.estimated and not restart, noisy)
+        noise = min(line.noise, self.precision.most_noise(it.f)) if it.noise else line.noise
+        record_progress(it, self.products.gmax, noise, it.slides > 0 and not restart, noisy)
         self._monitor.observe(it)
 
     def _advance(
         self, update: DirectionUpdate, step: float, slide: float, anchor: Point | None
     ) -> None:
-        it, method, p = self.it, self.method, self.products
+        it, method, p, keep = self.it, self.method, self.products, None
+        direction, of_pairs, first_trial, theta, restart, steepest = update
         # The last step of a run is seldom an exact one, and its pair would never be used.
-        is_last = method.has_memory and not slide and self.trial and self.trial.solved
-        worth_keeping = update.restart and not (update.steepest or is_last)
-        keep = pairs.pair_to_keep(method, it, p) if worth_keeping else None
-        anchor_step = None if anchor is None else anchor.step
-        slot = self._vectors.advance(
-            StepUpdate(
-                step,
-                slide,
-                update.direction,
-                update.of_pairs,
-                update.first_trial,
-                keep,
-                anchor_step,
-            )
+        is_last = self.trial and self.trial.solved and not slide and method.has_memory
+        if restart and not (steepest or is_last):
+            keep = pairs.pair_to_keep(method, it, p)
+        move = StepUpdate(
+            step, slide, direction, of_pairs, first_trial, keep, anchor.step if anchor else None
         )
-        it.first_trial, it.theta, it.steepest = update.first_trial, update.theta, update.steepest
-        if update.steepest:
+        slot = self._vectors.advance(move)
+        it.first_trial, it.theta, it.steepest = first_trial, theta, steepest
+        if steepest:
             it.pair, it.memory = None, LimitedMemory()
         elif keep and slot is not None:
-            pairs.record_pair(method, it, p, step / (1 + slide), keep, slot)
-            it.most_pairs = max(it.most_pairs, slot + 1)
+            self._quietly(pairs.record_pair, method, it, p, step / (1 + slide), keep, slot)
         it.slides = it.slides + 1 if slide else 0
-        it.anchor_f = it.anchor_f if anchor is None else anchor.f
+        if anchor:
+            it.anchor_f = anchor.f
         self.trial, self.has_moved = None, True
         self.longest_step, self._max_step_to_apply = math.inf, method.max_step
 

@@ -25,7 +25,7 @@ class Pair(NamedTuple):
     qq: float
 
 
-@dataclass
+@dataclass(slots=True)
 class Iterate:
     """With the vector layer's arrays, this is all that a checkpoint needs."""
 

@@ -36,4 +36,4 @@ def _pair_into_memory(it: Iterate, vectors: dict[str, Array]) -> None:
         p_factor, q_factor = pair.pp**-0.5, pair.qq**-0.5
         sy = pair.pq * p_factor * q_factor
         vectors["s0"], vectors["y0"] = p_factor * vectors["s0"], q_factor * vectors["y0"]
-        it.memory.add(0, np.zeros((2, 0)), sy, 1.0, pair.step * q_factor / p_factor * sy)
+        it.memory.add(0, np.zeros((2, 0)), 1.0, sy, 1.0, pair.step * q_factor / p_factor * sy)

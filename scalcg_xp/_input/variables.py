@@ -17,6 +17,7 @@ from scalcg_xp._arrays import (
     dtype_name,
     has_float64,
     is_foreign_array,
+    library_name,
     moved,
 )
 from scalcg_xp._backend import LAZY_REFUSAL
@@ -44,6 +45,12 @@ class Variables:
     @property
     def has_complex(self) -> bool:
         return self.is_complex
+
+    @property
+    def is_numpy_vector(self) -> bool:
+        """Whether x is its own flat real vector, in NumPy."""
+        is_vector = self.layout is None and len(self.shape) == 1 and not self.is_complex
+        return is_vector and library_name(self.xp) == "numpy"
 
     @property
     def share_of_modulus(self) -> float:

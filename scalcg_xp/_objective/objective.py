@@ -12,6 +12,7 @@ from scalcg_xp._input import TreeVariables, Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
 from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, DifferenceState, StepRule
 from scalcg_xp._objective.returned import (
+    checked_flat_result,
     checked_pair,
     checked_scalar,
     checked_value,
@@ -50,6 +51,8 @@ class Objective:
         )
         self.resolution = 0.0  # of the latest gradient, if it came from differences
         self._both = self._with_gradient(jac)
+        # The commonest case needs no reshaping on the way in or out.
+        self._direct = jac is True and variables.is_numpy_vector
         self._differences = None if self._both else self._build_differences(scale, box, steps)
 
     @property
@@ -79,6 +82,9 @@ class Objective:
         self.running = True
         try:
             self.njev += 1
+            if self._direct:
+                self.nfev += 1
+                return checked_flat_result(self._fun(flat, *self._args), self._variables)
             if self._differences:
                 return self._by_differences(self._differences, flat)
             assert self._both

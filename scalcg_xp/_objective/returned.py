@@ -22,6 +22,18 @@ from scalcg_xp._arrays import (
 from scalcg_xp._input import TreeVariables, Variables, refuse_lazy
 
 
+def checked_flat_result(returned: object, variables: Variables) -> tuple[Array | float, Array]:
+    """f and the gradient, where x is a real NumPy vector."""
+    if type(returned) is tuple and len(returned) == 2:
+        f, g = returned
+        fits = type(g) is np.ndarray and g.shape == variables.shape and g.dtype == variables.dtype
+        if fits and isinstance(f, (float, np.floating)):
+            return float(f), g
+    f, g = checked_pair(returned)
+    g = checked_vector(g, variables)
+    return checked_value(f, variables), g
+
+
 def checked_pair(returned: object) -> tuple[object, object]:
     if not (isinstance(returned, (tuple, list)) and len(returned) == 2):
         raise TypeError(

@@ -39,6 +39,11 @@ class Monitor:
         self._history = History() if settings.history else None
         self._points: list[Array] | None = [] if settings.return_all else None
         self._writer = writer
+        self._observed = any(
+            (self._callback, self._bar, self._history, settings.return_all, writer)
+        )
+        limits = settings.maxfev, settings.maxtime, self._callback, writer
+        self.can_stop = group.size > 1 or any(limit is not None for limit in limits)
         self.it: Iterate | None = None  # once the run has a valid one
 
     @contextmanager
@@ -69,6 +74,8 @@ class Monitor:
     def observe(self, it: Iterate) -> None:
         self._objective.save_differences()
         starting, self.it, nfev = self.it is None, it, self._objective.nfev
+        if not self._observed:
+            return
         if self._history:
             self._history.add(it, nfev)
         if self._points is not None:

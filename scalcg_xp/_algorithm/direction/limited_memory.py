@@ -24,7 +24,6 @@ class LimitedMemory:
     inverse: Table = field(default_factory=lambda: np.zeros((0, 0)))  # of R
     yy: Table = field(default_factory=lambda: np.zeros((0, 0)))  # Y'MY
 
-    @np.errstate(all="ignore")
     def direction(
         self, k: Step, theta: float, products: Table
     ) -> tuple[tuple[float, float, float], Table, float]:
@@ -39,7 +38,9 @@ class LimitedMemory:
         yhu, uhu = theta * ymu, theta * (k.gg - along_s * (k.gy + ymu))
         of_pairs = NO_PAIRS[:2]
         if self.order:
-            of_pairs = self.coefficients(theta, products[0::2] + of_y * products[1::2])
+            with_u = of_y * products[1::2]
+            with_u += products[0::2]
+            of_pairs = self.coefficients(theta, with_u[0], with_u[1])
             # The pairs' part of -Hu, times g and times y
             (sg, _), (sy, _), (_, yg), (_, yy) = products.dot(of_pairs.T).tolist()
             yhu -= stretch * (sy + yy)
@@ -47,27 +48,37 @@ class LimitedMemory:
         of_s = yhu / k.ys - along_s
         return (-theta, -theta * of_y, of_s * k.alpha), of_pairs, -uhu - along_s * k.gs
 
-    def coefficients(self, theta: float, with_u: Table) -> Table:
-        """How much of each s_i and M y_i is in -Hu, given the rows s_i.u and y_i.Mu."""
-        a = self.inverse.dot(with_u[0])
-        scaled = theta * a
-        inner = theta * with_u[1] - self.yy.dot(scaled) - self.weights * a
-        return np.array((inner.dot(self.inverse), scaled))
+    def coefficients(self, theta: float, su: Table, ymu: Table) -> Table:
+        """How much of each s_i and M y_i is in -Hu, given each s_i.u and y_i.Mu."""
+        both = np.empty((2, len(su)))
+        a = self.inverse.dot(su)
+        inner = ymu - self.yy.dot(a)
+        inner *= theta
+        inner -= self.weights * a
+        inner.dot(self.inverse, both[0])
+        np.multiply(a, theta, both[1])
+        return both
 
-    @np.errstate(all="ignore")
-    def add(self, slot: int, products: Table, sy: float, yy: float, weight: float) -> None:
-        """Take in a pair, given its y's products with the s_i and the y_i, and its own."""
-        count = len(self.order)
-        if slot == count:
-            self._resize(count + 1)
+    def add(
+        self, slot: int, products: Table, factor: float, sy: float, yy: float, weight: float
+    ) -> None:
+        """Take in a pair. `factor` times `products` are its y's with the s_i and the y_i."""
+        order, with_s, with_y = self.order, products[0], factor * products[1]
+        if slot == len(order):
+            self._resize(slot + 1)
+            with_s, with_y = np.append(with_s, 0.0), np.append(with_y, 0.0)
         else:
-            self.order.remove(slot)
-            # Dropping the oldest pair drops a row and a column of R, and the same of its inverse.
-            self.inverse[slot] = self.inverse[:, slot] = 0
-        self.order.append(slot)
-        self.inverse[:, slot] = self.inverse[:, :count].dot(products[0]) * (-1 / sy)
-        self.yy[slot, :count] = self.yy[:count, slot] = products[1]
-        self.inverse[slot, slot], self.yy[slot, slot], self.weights[slot] = 1 / sy, yy, weight
+            order.remove(slot)
+        order.append(slot)
+        # Dropping the oldest pair drops a row and a column of R, and the same of its inverse. Its
+        # column has only the entry on the diagonal.
+        inverse = self.inverse
+        inverse[slot] = 0
+        column = inverse.dot(with_s)
+        column *= -factor / sy
+        column[slot], with_y[slot], self.weights[slot] = 1 / sy, yy, weight
+        inverse[:, slot] = column
+        self.yy[slot] = self.yy[:, slot] = with_y
 
     def keep_only(self, slots: list[int]) -> None:
         """These, which must be a run of consecutive ages, become slots 0, 1, ..."""

@@ -29,11 +29,13 @@ def record_pair(
     `step` is that of the trial. A slide stretches s and y alike, which leaves BFGS unchanged.
     """
     d_factor, y_factor = keep.d_factor, keep.y_factor
+    if slot >= it.most_pairs:
+        it.most_pairs = slot + 1
     step *= y_factor / d_factor
     sy, yy = p.yd * d_factor * y_factor, p.yy * y_factor * y_factor
     if not method.has_memory:
         it.pair = Pair(step, it.theta, p.dd * d_factor * d_factor, sy, yy)
         return
-    it.memory.add(slot, y_factor * p.pairs[1::2], sy, yy, step * sy)
+    it.memory.add(slot, p.pairs[1::2], y_factor, sy, yy, step * sy)
     if keep.updates_shadow:
         it.diagonal_age = (it.diagonal_age or 0) + 1

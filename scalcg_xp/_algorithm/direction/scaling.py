@@ -34,7 +34,8 @@ def capped_spectral(k: Step) -> float:
 
     The factor 1.5 is empirical.
     """
-    return min(spectral(k), 1.5 * k.ys / k.yy)
+    theta, cap = k.ss / k.ys, 1.5 * k.ys / k.yy
+    return cap if cap < theta else theta
 
 
 def shortest(k: Step) -> float:

@@ -1,9 +1,10 @@
 """A finished step, in the paper's notation: the input of every rule."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """g is the gradient at the new point, y its change, and s = alpha d the step.
 
     Two letters name an inner product.

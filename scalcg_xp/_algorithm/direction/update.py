@@ -32,35 +32,35 @@ class DirectionUpdate(NamedTuple):
     steepest: bool = False  # it is -Mg, and the pairs are dropped
 
 
-def step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
-    """The step to `end`, which is the `trial` or the point that it slid to. `p` is of the trial."""
-    alpha, origin = end.step, line.origin
-    stretch = alpha / trial.step
-    gg, gy, gd, slide = p.gg, p.gy, p.gd, stretch - 1
+def _step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
+    alpha, stretch = end.step, end.step / trial.step
+    gg, gy, gd, yy, slide = p.gg, p.gy, p.gd, p.yy, stretch - 1
     if slide:
-        gy += slide * p.yy
+        gy += slide * yy
         gg, gd = gg + slide * (p.gy + gy), gd + slide * p.yd
-    products = gg, stretch * gy, alpha * gd, stretch * stretch * p.yy, stretch * alpha * p.yd
-    rest = alpha * alpha * p.dd, alpha, slide, p.chord_slope, end.f, end.f - origin.f, line.noise
-    return Step._make(products + rest)
+        gy, yy = stretch * gy, stretch * stretch * yy
+    gs, ys, ss = alpha * gd, stretch * alpha * p.yd, alpha * alpha * p.dd
+    f_change = end.f - line.origin.f
+    return Step(gg, gy, gs, yy, ys, ss, alpha, slide, p.chord_slope, end.f, f_change, line.noise)
 
 
 def next_direction(
-    method: Method, it: Iterate, k: Step, products: InnerProducts
+    method: Method, it: Iterate, line: Line, trial: Point, end: Point, products: InnerProducts
 ) -> DirectionUpdate:
-    """The method's direction; the negative gradient if y.s <= 0 or that is not downhill."""
-    update = None
+    """The method's direction at `end`; the negative gradient if y.s <= 0 or that is not downhill.
+
+    `end` is the `trial`, which gave the `products`, or the point that it slid to.
+    """
+    k = _step_to(end, trial, line, products)
     if k.ys > 0:
         try:
             theta = shortest(k) if method.preconditioned else THETAS[method.theta](k)
-            if method.has_memory:
-                update = _limited_memory_direction(method, it, k, products, theta)
-            else:
-                update = _conjugate_direction(method, it, k, products, theta)
+            rule = _limited_memory_direction if method.has_memory else _conjugate_direction
+            update = rule(method, it, k, products, theta)
+            if update and 0 < update.first_trial < math.inf and theta > 0:
+                return update
         except (ArithmeticError, ValueError):  # the inner products left the range of floats
             pass
-    if update and 0 < update.first_trial < math.inf and update.theta > 0:
-        return update
     length = k.alpha * math.sqrt(products.dd)
     if k.ys <= 0 and method.has_memory:
         # Only a bound or max_step ends a search where f is still concave. The pairs remain valid.
@@ -74,12 +74,13 @@ def _limited_memory_direction(
     method: Method, it: Iterate, k: Step, products: InnerProducts, theta: float
 ) -> DirectionUpdate | None:
     direction, of_pairs, slope = it.memory.direction(k, theta, products.pairs)
-    restart = RESTARTS[method.restart](k, None)
+    if not -math.inf < slope < 0:
+        return None
     if it.memory.order and method.restart == "eager-powell":
         restart = powell(k, None, THRESHOLD_WITH_PAIRS)
-    return (
-        DirectionUpdate(direction, of_pairs, 1.0, theta, restart) if -math.inf < slope < 0 else None
-    )
+    else:
+        restart = RESTARTS[method.restart](k, None)
+    return DirectionUpdate(direction, of_pairs, 1.0, theta, restart)
 
 
 def _conjugate_direction(
@@ -100,16 +101,18 @@ def _conjugate_direction(
     return DirectionUpdate((of_g, of_y, of_d), of_pairs, first_trial, theta, restart)
 
 
+@np.errstate(all="ignore")
 def direction_from_pairs(it: Iterate, products: InnerProducts) -> DirectionUpdate | None:
     """Along -Hg, from the kept pairs alone."""
     if not it.memory.order:
         return None
-    of_pairs = it.memory.coefficients(it.theta, products.pairs[0::2])
+    of_pairs = it.memory.coefficients(it.theta, products.pairs[0], products.pairs[2])
     if not -math.inf < float(np.vdot(of_pairs, products.pairs[0::2])) - it.theta * products.gg < 0:
         return None
     return DirectionUpdate((-it.theta, 0.0, 0.0), of_pairs, 1.0, it.theta, restart=False)
 
 
+@np.errstate(all="ignore")
 def restart_with_pairs(it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate | None:
     """-Hg at a point that was set from outside, where the pairs may be far out of scale."""
     if (update := direction_from_pairs(it, p)) is None:

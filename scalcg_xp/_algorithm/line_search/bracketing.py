@@ -35,13 +35,11 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
 
     The search gives up early if `patience` trials have all failed to lower f.
     """
-    bracket = _Bracket(line)
-    point, lowest, c2 = first, line.origin, line.first_c2
+    bracket, point, lowest = _Bracket(line), first, line.origin
     for trials in itertools.count(1):
-        line.learn_noise(point)
-        if point.finite and point.f < line.floor:
+        if line.is_unbounded(point):
             return Outcome(point, Status.UNBOUNDED)
-        if line.accepts(point, c2):
+        if line.accepts(point, trials == 1):
             return Outcome(point)
         if point.finite and point.f < lowest.f:
             lowest = point
@@ -51,7 +49,7 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
         step = bracket.next_step()
         if step is None or trials >= (MOST_TRIALS if bracket.has_descended else patience):
             break
-        point, c2 = evaluate(step), line.c2
+        line.learn_noise(point := evaluate(step))
     return Outcome(lowest, Status.STALLED if point.finite else Status.NOT_FINITE)
 
 
@@ -110,7 +108,7 @@ class _Bracket:
     def _extrapolate(self) -> float:
         line, before, near = self._line, self._before, self._near
         if line.exploring:
-            guess = _cautious_step(before, near, max(line.noise, line.eps * abs(near.f)))
+            guess = _cautious_step(before, near, max(line.noise, line.precision.eps * abs(near.f)))
             trusted = math.inf if near.slope > before.slope else 0.0
         else:
             guess = _minimizer(before, near, line.noise)

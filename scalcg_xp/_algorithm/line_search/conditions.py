@@ -1,7 +1,5 @@
 """The objective along one direction, and the conditions that a step must meet on it."""
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS
@@ -32,18 +30,25 @@ class Precision(NamedTuple):
         return max(1e-6, 1e3 * self.eps) * abs(f)
 
 
-class Point(NamedTuple):
-    step: float
-    f: float
-    slope: float
-    solved: bool = False  # the gradient here meets the caller's tolerance
-    # If a bound stopped the step: the slopes at both ends of the chord, roughly.
-    chord: tuple[float, float] | None = None
-    x_rounding: float = 0.0  # the change in f that rounding x can cause, if it was measured
+class Point:
+    """f and its slope, at a step along the line."""
 
-    @property
-    def finite(self) -> bool:
-        return math.isfinite(self.f) and math.isfinite(self.slope)
+    __slots__ = ("chord", "f", "finite", "slope", "solved", "step", "x_rounding")
+
+    def __init__(
+        self,
+        step: float,
+        f: float,
+        slope: float,
+        solved: bool = False,
+        chord: tuple[float, float] | None = None,
+        x_rounding: float = 0.0,
+    ) -> None:
+        self.step, self.f, self.slope = step, f, slope
+        self.finite = f - f == slope - slope  # both are 0, unless they are NaN
+        self.solved = solved  # the gradient here meets the caller's tolerance
+        self.chord = chord  # if a bound stopped the step: the chord's slopes at its ends, roughly
+        self.x_rounding = x_rounding  # the change in f that rounding x can cause, if measured
 
 
 def parabola_excess(a: Point, b: Point) -> float:
@@ -52,87 +57,94 @@ def parabola_excess(a: Point, b: Point) -> float:
 
 
 def parabola_misfit(a: Point, b: Point) -> float:
-    return abs(parabola_excess(a, b))
+    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2)
 
 
-@dataclass
 class Line:
-    origin: Point
-    c1: float
-    c2: float
-    first_c2: float
-    approximate: bool  # may judge by slopes where f is lost in rounding
-    eps: float
-    least_noise: float  # the rounding error of a well-computed f
-    seen_noise: float  # a larger one that recent trials have shown
-    most_noise: float  # a larger change in f is always real
-    origin_error: float  # how far off f at a slid origin may be
-    ceiling: float  # f at x0, which no step may exceed
-    exploring: bool  # no earlier step has shown the scale, so the first trial is a short one
-    longest: float  # the longest step that `max_step` allows
-    floor: float  # an f below this is taken as proof that there is no minimum
+    """One search. What only a difficult search needs is computed on demand."""
 
-    @classmethod
-    def at(
-        cls, it: Iterate, slope: float, longest: float, method: Method, precision: Precision
-    ) -> "Line":
-        fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.gmax0)
-        return cls(
-            origin=Point(0.0, it.f, slope),
-            c1=method.c1,
-            c2=method.c2,
-            first_c2=min(method.c2, method.first_c2),
-            approximate=method.line_search != "wolfe",
-            eps=precision.eps,
-            least_noise=_NOISE_IN_EPS * precision.eps * abs(it.f),
-            seen_noise=_NOISE_MEMORY * it.noise,
-            most_noise=precision.most_noise(max(abs(it.f), abs(it.f0))),
-            origin_error=it.slide_error,
-            ceiling=it.f0,
-            longest=longest,
-            exploring=not (it.step_length or FIRST_STEPS[method.first_step].length_at_x0),
-            floor=max(it.f0 - fall, -precision.largest / 1e3),
-        )
+    __slots__ = (
+        "_it",
+        "least_noise",
+        "longest",
+        "method",
+        "noise",
+        "origin",
+        "precision",
+        "seen_noise",
+    )
+
+    def __init__(
+        self, it: Iterate, slope: float, longest: float, method: Method, precision: Precision
+    ) -> None:
+        self._it, self.method, self.precision = it, method, precision
+        self.origin = Point(0.0, it.f, slope)
+        self.longest = longest  # the longest step that `max_step` allows
+        # The rounding error of a well-computed f, one seen in recent trials, and the larger.
+        self.least_noise = least = _NOISE_IN_EPS * precision.eps * abs(it.f)
+        self.seen_noise = seen = _NOISE_MEMORY * it.noise
+        self.noise = seen if seen > least else least
 
     @property
-    def noise(self) -> float:
-        return max(self.least_noise, self.seen_noise)
+    def most_noise(self) -> float:
+        """A larger change in f is always real."""
+        return self.precision.most_noise(max(abs(self.origin.f), abs(self._it.f0)))
+
+    @property
+    def exploring(self) -> bool:
+        """Whether no earlier step has shown the scale, so that the first trial is a short one."""
+        return not (self._it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0)
+
+    def is_unbounded(self, point: Point) -> bool:
+        """Whether f has fallen so far that it is taken to have no minimum."""
+        it = self._it
+        if not (point.f < 0 and point.finite):
+            return False
+        fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.gmax0)
+        return point.f < max(it.f0 - fall, -self.precision.largest / 1e3)
 
     def learn_noise(self, point: Point) -> None:
         """Take a change in f for rounding error if the slopes are far too small to explain it.
 
         An f that is a small difference of large terms is much noisier than its size suggests.
         """
-        change = abs(point.f - self.origin.f)
-        explained = point.step * max(-self.origin.slope, *map(abs, point.chord or (point.slope,)))
-        if max(10 * explained, self.origin_error) < change <= self.most_noise:
+        origin = self.origin
+        change = abs(point.f - origin.f)
+        if self.seen_noise <= change <= -10 * point.step * origin.slope:
+            return  # the usual case
+        explained = point.step * max(-origin.slope, *map(abs, point.chord or (point.slope,)))
+        if max(10 * explained, self._it.slide_error) < change <= self.most_noise:
             self.seen_noise = max(self.seen_noise, 2 * change)
-        elif change < self.seen_noise and 100 * parabola_misfit(self.origin, point) < change:
+        elif change < self.seen_noise and 100 * parabola_misfit(origin, point) < change:
             self.seen_noise = change  # f follows its slopes, so the earlier change was real
+        self.noise = max(self.least_noise, self.seen_noise)
 
     def decreases(self, point: Point) -> bool:
         """(11), or its form in slopes, which is the same on a parabola (Hager and Zhang)."""
-        origin = self.origin
-        if not point.finite or point.f > self.ceiling:
+        origin, c1 = self.origin, self.method.c1
+        if not point.finite or point.f > self._it.f0:
             return False
         at_origin, at_point = point.chord or (origin.slope, point.slope)
         if at_origin >= 0:
             return point.f < origin.f - self.noise
-        if point.f <= origin.f + self.c1 * point.step * at_origin:
+        if point.f <= origin.f + c1 * point.step * at_origin:
             return True
         return (
-            self.approximate
-            and point.f <= origin.f + self.noise + self.origin_error
-            and (point.solved or at_point <= (2 * self.c1 - 1) * at_origin)
+            self.method.line_search != "wolfe"
+            and point.f <= origin.f + self.noise + self._it.slide_error
+            and (point.solved or at_point <= (2 * c1 - 1) * at_origin)
         )
 
-    def accepts(self, point: Point, c2: float) -> bool:
-        """The strong Wolfe conditions. With the weak (12) alone, the step length can stay too long
-        for ever.
+    def accepts(self, point: Point, first: bool) -> bool:
+        """The strong Wolfe conditions, since with the weak (12) steps can stay too long for ever.
 
         A path that a bound has bent may have its minimum at a kink, where only the weak one can
-        hold.
+        hold. A step that `max_step` has cut short needs only to decrease f.
         """
-        flat = (-point.slope if point.chord else abs(point.slope)) <= -c2 * self.origin.slope
-        cut_short = point.step >= self.longest and point.slope < 0
-        return self.decreases(point) and (flat or cut_short or (point.solved and self.approximate))
+        method = self.method
+        c2 = method.first_c2 if first and method.first_c2 < method.c2 else method.c2
+        return (
+            (-point.slope if point.chord else abs(point.slope)) <= -c2 * self.origin.slope
+            or (point.step >= self.longest and point.slope < 0)
+            or (point.solved and method.line_search != "wolfe")
+        ) and self.decreases(point)

@@ -8,7 +8,6 @@ evaluation each. The *anchor* is an evaluated point to go back to if the estimat
 import math
 
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, parabola_misfit
-from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.termination.tolerances import Tolerances
 from scalcg_xp._vectors import InnerProducts
@@ -36,21 +35,28 @@ _MISFIT = 0.03
 _SLIDES_PER_ANCHOR = 8
 
 
-def target(
-    method: Method, it: Iterate, line: Line, trial: Point, products: InnerProducts
-) -> Point | None:
-    """Where to slide to from a trial, if anywhere.
+def target(it: Iterate, line: Line, trial: Point, bound_ratio: float) -> Point | None:
+    """The minimum of the parabola through x and a trial, if the run may slide there.
 
     A trial that a bound has stopped gives no slide, which would take variables off their bounds.
     """
-    if method.line_search != "sliding" or it.nit < it.slide_from or trial.chord:
+    origin, step = line.origin, trial.step
+    bend = trial.slope - origin.slope
+    if not (0 < bend < math.inf and line.method.line_search == "sliding" and trial.finite):
+        return None
+    t, misfit = -origin.slope / bend, parabola_misfit(origin, trial)
+    if not misfit * (t * t if t > 1 else 1.0) <= _MISFIT * step * bend / 2 + line.noise:
+        return None
+    # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
+    if misfit > -t * step * origin.slope / 2 + line.noise or it.nit < it.slide_from:
+        return None
+    if not (_SHORTEST < t < _LONGEST or (1 < t < _LONGEST * _LONGEST and line.exploring)):
+        return None
+    if trial.chord or t * bound_ratio > 1 or t * step > line.longest:
         return None
     if trial.solved and line.decreases(trial):
         return None
-    end = _parabola_minimum(line, trial)
-    if end is None or end.step > line.longest:
-        return None
-    return end if end.step * products.bound_ratio <= trial.step else None
+    return Point(t * step, trial.f + (t - 1) * step * trial.slope / 2, 0.0)
 
 
 def may_finish(
@@ -62,23 +68,6 @@ def may_finish(
     return tolerances.gradient_is_small(it, gmax, gnorm) or tolerances.change_is_small(
         expected_change, end.f
     )
-
-
-def _parabola_minimum(line: Line, trial: Point) -> Point | None:
-    origin, noise = line.origin, line.noise
-    longest = _LONGEST * _LONGEST if line.exploring else _LONGEST
-    bend = trial.slope - origin.slope
-    if not (trial.finite and 0 < bend < math.inf):
-        return None
-    t = -origin.slope / bend
-    misfit = parabola_misfit(origin, trial)
-    allowed = _MISFIT * trial.step * bend / 2 + noise
-    if not (_SHORTEST < t < longest and misfit * max(1.0, t * t) <= allowed):
-        return None
-    # A short slide gains little, and a misfit of that size would leave even its sign in doubt.
-    if misfit > -t * trial.step * origin.slope / 2 + noise:
-        return None
-    return Point(t * trial.step, trial.f + (t - 1) * trial.step * trial.slope / 2, 0.0)
 
 
 def error(line: Line, trial: Point, slide: float) -> float:

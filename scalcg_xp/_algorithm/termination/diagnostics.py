@@ -47,9 +47,13 @@ def may_be_a_wrong_gradient(solver: Solver, line: Line, trial: Point) -> bool:
     Falling f alone proves nothing: a wrong gradient has a zero too, and f may fall all the way
     there.
     """
-    if trial.chord or (solver.it.estimated and not trial.solved):
+    origin = line.origin
+    misfit = parabola_misfit(origin, trial)
+    if not solver.tolerances.automatic or trial.chord:
         return False
-    misfit, explained = parabola_misfit(line.origin, trial), _explained(line.origin, trial)
+    if not trial.solved and (solver.it.estimated or misfit <= -10 * trial.step * origin.slope):
+        return False
+    explained = _explained(origin, trial)
     if misfit > line.most_noise:
         return misfit > (0.01 if trial.solved else 10) * explained
     # A last step is often so short that its misfit could pass for noise.

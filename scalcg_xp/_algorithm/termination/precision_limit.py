@@ -6,14 +6,13 @@ changed by its own size. A gain of r times that is a relative move of about r, i
 
 from scalcg_xp._algorithm.line_search.conditions import Point, parabola_misfit
 from scalcg_xp._algorithm.solver import Solver
-from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.termination.diagnostics import misfit_grows_linearly
 from scalcg_xp._vectors import InnerProducts
 
 # Steps without progress between two tests for noise, which bounds their cost to a quarter.
 _IDLE_STEPS_PER_TEST = 4
 # The test evaluates at this share of the first trial, where a smooth y.y is 64 times smaller.
-NEARBY = 1 / 8
+_NEARBY = 1 / 8
 # The share of g.g that may be noise. It means noise of about a seventh of the gradient, beyond
 # which conjugate directions gain little.
 _NOISY_SHARE = 0.03
@@ -34,8 +33,12 @@ _STEEPER, _FARTHER, _GROWTH, _MOST_GROWTHS = 10, 4, 30, 8
 _START_TEST = {"float64": (1e-3, 1e-8, 1e-9), "float32": (1e-2, 1e-5, 1e-6)}
 
 
-def noise_test_is_due(it: Iterate) -> bool:
-    return it.idle_steps > 0 and it.idle_steps % _IDLE_STEPS_PER_TEST == 0
+def evaluate_nearby(solver: Solver) -> InnerProducts | None:
+    """The extra evaluation of the test for noise, if that is due after the idle steps so far."""
+    if solver.it.idle_steps % _IDLE_STEPS_PER_TEST:
+        return None
+    solver.evaluate(_NEARBY * solver.it.first_trial)
+    return solver.products
 
 
 def gradient_is_noisy(nearby: InnerProducts, trial: InnerProducts) -> bool:
@@ -43,7 +46,7 @@ def gradient_is_noisy(nearby: InnerProducts, trial: InnerProducts) -> bool:
 
     It is asked where steps no longer change f, so they are too short for a true bend to show.
     """
-    excess = abs(nearby.yy - NEARBY * NEARBY * trial.yy)
+    excess = abs(nearby.yy - _NEARBY * _NEARBY * trial.yy)
     return not (nearby.yy > 0 and excess <= _NOISY_SHARE * nearby.gg)
 
 

@@ -12,7 +12,7 @@ _MOST_IDLE_ITERATIONS = 200
 _MOST_NOISY_LINES = 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Tolerances:
     gtol: float
     grtol: float
@@ -28,7 +28,10 @@ class Tolerances:
 
     def gradient_is_small(self, it: Iterate, gmax: float, gnorm: float) -> bool:
         """The first test of (26), or of (42)."""
-        return (max(gmax, gnorm) if self.two_norm else gmax) <= self.tolerance(it)
+        size = gnorm if self.two_norm and gnorm > gmax else gmax
+        if self.automatic:
+            return size <= self.gtol and size <= self.grtol * it.gmax0
+        return size <= self.gtol or size <= self.grtol * it.gmax0
 
     def change_is_small(self, expected_change: float | None, f: float) -> bool:
         """The second test of (26)."""
@@ -41,14 +44,14 @@ class Tolerances:
         return self.automatic and 0 < it.gmax0 <= self.gtol
 
     def verdict(self, it: Iterate) -> Status | None:
-        if not it.estimated:
+        if not it.slides:
             if self.gradient_is_small(it, it.gmax, it.gnorm):
                 return Status.CONVERGED
-            if self.change_is_small(it.expected_change, it.f):
+            if self.ftol and self.change_is_small(it.expected_change, it.f):
                 return Status.FTOL
         if it.nit >= self.maxiter:
             return Status.MAXITER
-        if it.gmax < min(self.underflow, 1e-12 * it.gmax0):
+        if it.gmax < self.underflow and it.gmax < 1e-12 * it.gmax0:
             return Status.STALLED
         # Steps that are accepted on their slopes alone could go on in rounding error for ever.
         if (
