@@ -9,6 +9,7 @@ from scalcg_xp._errors import install_hint
 _BENCHMARKS = {
     "report": "self-test, throughput and a solve on this machine's device, in one file",
     "throughput": "the solver's own time per iteration",
+    "overhead": "own time per evaluation from n = 10 to 1e7, beside L-BFGS-B",
     "solve": "wall time to the same f on torsion",
     "objectives": "one evaluation of each grid problem, against a copy of x",
     "evaluations": "calls of the objective, on real data and test problems",

@@ -2,7 +2,7 @@
 
 Each solver runs from the same starts until f stops falling or the workload's budget is spent.
 scalcg+ is then compared with each peer just above the higher of their two last values. In the row
-"L-BFGS-B, precond", scalcg+ has the workload's preconditioner, and L-BFGS-B, which takes none, has not.
+"L-BFGS-B, precond", scalcg+ has the workload's preconditioner; L-BFGS-B cannot take one.
 """
 
 import argparse

@@ -66,6 +66,19 @@ def _shares(axes: Any, shares: Mapping[str, float]) -> None:
     )
 
 
+def own_time(curves: Mapping[str, Mapping[int, float]], path: Path) -> None:
+    """Seconds by n, for each solver and then the same solver with bounds."""
+    figure = _figure(7.5, 4.6)
+    axes = figure.subplots()
+    for k, (name, seconds) in enumerate(curves.items()):
+        style = {"color": f"C{k // 2}", "linestyle": "--" if k % 2 else "-", "marker": "."}
+        axes.loglog(list(seconds), 1e3 * np.array(list(seconds.values())), label=name, **style)
+    axes.set(xlabel="variables", ylabel="own milliseconds per evaluation (lower is better)")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    _save(figure, path)
+
+
 def profile(costs: Costs, factors: Any) -> dict[str, Any]:
     """Dolan and Moré: the share of all problems solved within each factor of the best cost."""
     table = np.array(list(costs.values()), dtype=float)

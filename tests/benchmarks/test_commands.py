@@ -132,6 +132,12 @@ def test_evaluations_memory_and_scaling():
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
 
 
+def test_overhead(tmp_path):
+    (rows,) = tables(bench("overhead --n 100 1000 --seconds 0 --plot", tmp_path / "own.png"))
+    assert [all(map(is_figure, row.values())) for row in rows] == [True, True]
+    assert (tmp_path / "own.png").exists()
+
+
 def test_networks():
     assert "| physics-informed" in bench("networks --calls 30 --seeds 1")
 
