@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from scalcg_xp._arrays import Array
+from scalcg_xp._arrays import Array, has_float64
 from scalcg_xp._bounds import Bounds
 from scalcg_xp._input import box_for, prepare
 
@@ -76,11 +76,14 @@ class Parameters:
                 f"A side of bounds has {len(side)} entries, but there are {len(self._all)} "
                 "parameters. Give one for each, with None for no bound."
             )
+        # In float64, so that `minimize` can round them inward.
+        device = self.free[0].device if has_float64(torch, self.free[0].device) else "cpu"
         pieces = []
         for k, p in zip(self._numbers, self.free, strict=True):
-            value = torch.as_tensor(missing if side[k] is None else side[k], dtype=self._dtype)
-            pieces.append(value.to(p.device).broadcast_to(_real(p).shape))
-        return self._joined(pieces)
+            given = missing if side[k] is None else side[k]
+            value = torch.as_tensor(given, dtype=torch.float64, device=device)
+            pieces.append(value.broadcast_to(_real(p).shape).reshape(-1))
+        return torch.cat(pieces)
 
     def _evaluate(self) -> tuple[Any, Array]:
         loss = self.loss()

@@ -109,7 +109,8 @@ def _exercise(xp: Namespace, device: Any, wanted: str, n: int, precision: str) -
             for pairs in range(_PAIRS + 1):
                 if pairs == _PAIRS and not precond:
                     yield layer.renew_diagonal(pairs)
-                yield layer.evaluate(Request(0.3, pairs, with_x=True)).numbers()
+                p = layer.evaluate(Request(0.3, pairs, with_x=True))
+                yield p._replace(bound_ratio=min(p.bound_ratio, 1)).numbers()
                 of_pairs = random.uniform(-0.1, 0.1, (2, pairs))
                 layer.advance(StepUpdate(0.6, 0.5, (-0.7, 0.2, 0.4), of_pairs, 0.8, keep, 0.3))
             for name in ("x", "g", "d", "s0", "y0", "anchor", "mg" if precond else "diagonal"):

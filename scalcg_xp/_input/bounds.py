@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, dtype_name, is_array, to_host
+from scalcg_xp._arrays import Array, dtype_name, has_float64, is_array, library_name, to_host
 from scalcg_xp._bounds import Bounds
 from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import Box
@@ -30,12 +30,16 @@ def box_for(bounds: Any, variables: Variables) -> Box | None:
     else:
         sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _columns(bounds, variables.n)
         sides = _shaped(sides[0], variables), _shaped(sides[1], variables)
-    lower = variables.flat_values(sides[0], "The lower bound", -math.inf)
-    upper = variables.flat_values(sides[1], "The upper bound", math.inf)
+    # Rounding inward needs float64 and subnormal numbers, which JAX and some devices lack.
+    exact = library_name(variables.xp) != "jax" and has_float64(variables.xp, variables.device)
+    rounding = variables if exact else variables.on_numpy()
+    lower = rounding.flat_values(sides[0], "The lower bound", -math.inf)
+    upper = rounding.flat_values(sides[1], "The upper bound", math.inf)
     if variables.n == 0:
         return None
-    _check(lower, upper, variables)
-    box = Box(*(_number_if_constant(side, variables) for side in _inward(lower, upper, variables)))
+    _check(lower, upper, rounding)
+    box = Box(*(_number_if_constant(side, rounding) for side in _inward(lower, upper, rounding)))
+    box = box.map(variables.real)
     return None if all(isinstance(side, float) and math.isinf(side) for side in box) else box
 
 
@@ -90,14 +94,21 @@ def _check(lower: Array, upper: Array, variables: Variables) -> None:
 
 def _inward(lower: Array, upper: Array, variables: Variables) -> tuple[Array, Array]:
     """In x's precision, without letting in a point outside, unless no point is inside."""
-    xp, low, high = variables.xp, variables.real(lower), variables.real(upper)
-    if low.dtype == lower.dtype:
-        return low, high
-    above = xp.where(variables.widest(low) < lower, xp.nextafter(low, low + math.inf), low)
-    below = xp.where(variables.widest(high) > upper, xp.nextafter(high, high - math.inf), high)
+    xp, low = variables.xp, variables.real(lower)
+    above, below = _rounded_up(lower, variables), 0.0 - _rounded_up(-upper, variables)
     if xp.all(above <= below):
         return above, below
     return xp.where(above <= below, above, low), xp.where(above <= below, below, low)
+
+
+def _rounded_up(side: Array, variables: Variables) -> Array:
+    """To zero or a normal number, since a device may flush the subnormal ones to zero."""
+    xp, near = variables.xp, variables.real(side)
+    tiny = float(np.finfo(variables.precision).tiny)
+    near = xp.where(
+        variables.widest(near) < side, xp.nextafter(near, xp.full_like(near, math.inf)), near
+    )
+    return xp.where(abs(near) >= tiny, near, variables.real(xp.astype(side > 0, near.dtype)) * tiny)
 
 
 def _number_if_constant(side: Array, variables: Variables) -> Array:

@@ -26,6 +26,10 @@ class TreeVariables(Variables):
     def has_complex(self) -> bool:
         return any(leaf.is_complex for leaf in self.leaves.values())
 
+    def on_numpy(self) -> Variables:
+        leaves = {path: leaf.on_numpy() for path, leaf in self.leaves.items()}
+        return TreeVariables(**vars(super().on_numpy()), leaves=leaves, template=self.template)
+
     def name_of(self, k: int) -> str:
         ends = self._ends()
         number = bisect_right(ends, k)

@@ -20,7 +20,7 @@ from scalcg_xp._arrays import (
     library_name,
     moved,
 )
-from scalcg_xp._backend import LAZY_REFUSAL
+from scalcg_xp._backend import LAZY_REFUSAL, get_backend
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,11 @@ class Variables:
     @property
     def place(self) -> str:
         return str(self.device)
+
+    def on_numpy(self) -> "Variables":
+        """The same variables, in host memory."""
+        dtype = np.dtype(dtype_name(self.dtype))
+        return Variables(get_backend("numpy"), "cpu", dtype, self.shape, self.is_complex, True, "")
 
     def name_of(self, k: int) -> str:
         """The index of the flat vector's entry k."""
