@@ -36,8 +36,11 @@ def descend(
             recovery.restart_at_x(solver)
         if termination := verdict.at_solved_start(solver):
             return termination
-        while (status := tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
-            _iterate(solver)
+        while True:
+            while (status := tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
+                _iterate(solver)
+            if not recovery.retry_with_finer_gradient(solver, status):
+                break
     except StopError as stop:
         status = stop.status
     return verdict.finish(solver, status)

@@ -40,13 +40,27 @@ def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
     return restart_at_x(solver)
 
 
+def retry_with_finer_gradient(solver: Solver, status: Status) -> bool:
+    """Finite differences must be at their most accurate before they can end a run."""
+    in_doubt = status is Status.STALLED or (
+        status is Status.CONVERGED and solver.gradient_is_too_coarse()
+    )
+    if not (in_doubt and solver.can_refine_gradient()):
+        return False
+    solver.require(1)
+    solver.refine_gradient(fully=True)
+    restart_at_x(solver)
+    solver.it.record_best(solver.it.f, solver.it.free_gmax)
+    return True
+
+
 def restart_at_x(solver: Solver) -> None:
     """Evaluate at x, and restart there along the scaled negative gradient."""
     it, p = solver.it, reevaluate(solver)
     if not p.finite:
         raise StopError(Status.NOT_FINITE)
     if not solver.has_moved:
-        it.record_best(p.f, p.gmax)
+        it.record_best(p.f, p.free_gmax)
     if solver.trial is not None:
         solver.restart(0.0)
 
@@ -56,7 +70,7 @@ def resume_at_new_point(solver: Solver) -> None:
     it, p = solver.it, solver.evaluate_x(with_pairs=True)
     if not p.finite:
         raise StopError(Status.NOT_FINITE)
-    it.rebase(p.f, p.gmax)
+    it.rebase(p)
     it.step_length = 0.0
     solver.restart(0.0, restart_with_pairs(it, p, solver.precision.eps))
 
@@ -79,7 +93,7 @@ def reevaluate(solver: Solver) -> InnerProducts:
         solver.return_to_anchor()
         p, it.slide_from = solver.evaluate_x(), it.nit + sliding.ITERATIONS_WITHOUT_SLIDING
         if p.finite and inherited and abs(p.f - it.anchor_f) > allowed - it.anchor_f:
-            it.rebase(p.f, p.gmax)
+            it.rebase(p)
         if p.finite:
             solver.restart(0.0)
     elif p.finite and not solver.has_moved:
@@ -90,5 +104,5 @@ def reevaluate(solver: Solver) -> InnerProducts:
 def _rebase_if_changed(solver: Solver) -> bool:
     """Measure relative tolerances from here if the objective has changed, and say if it has."""
     if changed := diagnostics.is_another_objective(solver):
-        solver.it.rebase(solver.products.f, solver.products.gmax)
+        solver.it.rebase(solver.products)
     return changed

@@ -29,8 +29,14 @@ class Monitor(Protocol):
 
     def can_refine_gradient(self) -> bool: ...
 
-    def refine_gradient(self) -> bool:
+    def refine_gradient(self, fully: bool) -> bool:
         """Make later gradients more accurate. Returns whether that was possible."""
+
+    def gradient_error(self, unsettled: bool) -> float:
+        """That of the latest gradient; 0 for the caller's own.
+
+        With `unsettled`, entries are left out whose error is worth less than the rounding of f.
+        """
 
     def observe(self, it: Iterate) -> None:
         """Called at x0 and after each iteration, when the vectors and `it` agree."""
@@ -73,7 +79,7 @@ class Solver:
         self.longest_step, self._max_step_to_apply = math.inf, method.max_step
         if resumed is None:
             p = self.evaluate_x()
-            resumed = Iterate(f0=p.f, gmax0=p.gmax, best_f=p.f, best_gmax=p.gmax)
+            resumed = Iterate(p.f, p.gmax, p.free_gmax, best_f=p.f, best_gmax=p.free_gmax)
         self.it = resumed
 
     @property
@@ -97,9 +103,9 @@ class Solver:
             self._check_interruption()
         if step > self.longest_step:
             step = self.longest_step
-        # The sensitivity reads one more vector, which an accepted first trial does not need.
-        count, with_x = it.pairs, self.trial is not None
-        p = self._read(Request(step, count, it.pair is not None, it.gmax, with_x, max_step))
+        # The sensitivity reads one more vector, which a run that is progressing does not need.
+        count, with_x = it.pairs, self.trial is not None or it.idle_steps > 0
+        p = self._read(Request(step, count, it.pair is not None, it.free_gmax, with_x, max_step))
         if max_step:
             self._note_step_ratio(step, p.step_ratio)
         if (left := p.pairs.shape[1]) < count:
@@ -109,7 +115,7 @@ class Solver:
             step,
             p.f,
             p.path_slope if p.gmax < math.inf else math.nan,
-            self.tolerances.gradient_is_small(it, p.gmax, math.sqrt(p.squares)),
+            self.tolerances.gradient_is_small(it, p.gmax, p.free_gmax, math.sqrt(p.squares)),
             (p.chord_slope, p.chord_slope + p.yd) if p.bound_ratio > 1 else None,
             self.precision.eps * p.sensitivity,
         )
@@ -120,7 +126,7 @@ class Solver:
     def evaluate_x(self, with_pairs: bool = False) -> InnerProducts:
         """Evaluate at x. This may spend the reserved evaluations, and cannot be interrupted."""
         p = self._read(
-            Request(0.0, self.it.pairs, False, self.it.gmax, True)
+            Request(0.0, self.it.pairs, False, self.it.free_gmax, True)
             if with_pairs
             else Request(0.0, with_x=True)
         )
@@ -141,12 +147,15 @@ class Solver:
         if slide:
             self._advance(update, end.step, slide, sliding.new_anchor(it, line, trial))
             it.f, it.slide_error = end.f, sliding.error(line, trial, slide)
-            it.gmax, it.gnorm = sliding.gradient_norms(p, slide)
+            it.gmax, it.free_gmax, it.gnorm = sliding.gradient_norms(p, slide)
         else:
             self._advance(update, end.step, 0.0, None)
-            it.f, it.slide_error, it.gmax, it.gnorm = trial.f, 0.0, p.gmax, math.sqrt(p.squares)
+            it.f, it.slide_error = trial.f, 0.0
+            it.gmax, it.free_gmax, it.gnorm = p.gmax, p.free_gmax, math.sqrt(p.squares)
         it.step_length = end.step * math.sqrt(p.dd)
         it.expected_change = -end.step * p.chord_slope
+        if it.expected_change < trial.x_rounding:
+            noisy = True  # the step moved x by no more than its rounding
         self.count_iteration(line, update.restart, noisy)
 
     def restart(self, step: float, update: DirectionUpdate | None = None) -> None:
@@ -154,15 +163,24 @@ class Solver:
         it, p = self.it, self.products
         update = update or steepest_restart(self.method, it, p, self.precision.eps)
         self._advance(update, step, 0.0, None)
-        it.f, it.gmax, it.gnorm, it.expected_change = p.f, p.gmax, math.sqrt(p.squares), None
+        it.f, it.expected_change = p.f, None
+        it.gmax, it.free_gmax, it.gnorm = sliding.gradient_norms(p, 0.0)
         it.f0 = max(it.f0, p.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0
 
     def can_refine_gradient(self) -> bool:
         return self._monitor.can_refine_gradient()
 
-    def refine_gradient(self) -> bool:
-        return self._monitor.refine_gradient()
+    def refine_gradient(self, fully: bool = False) -> bool:
+        return self._monitor.refine_gradient(fully)
+
+    def gradient_is_too_coarse(self) -> bool:
+        """Whether the latest gradient could be within the tolerance by its error alone."""
+        tolerances = self.tolerances
+        needed = (
+            tolerances.relative(self.it) if tolerances.automatic else tolerances.tolerance(self.it)
+        )
+        return not self._monitor.gradient_error(tolerances.automatic) <= needed
 
     def return_to_anchor(self) -> None:
         """Put x back at the anchor."""
@@ -181,7 +199,7 @@ class Solver:
         it.nit, it.nrestart, it.noise = it.nit + 1, it.nrestart + restart, line.seen_noise
         # A noise level that was estimated while f was large must not hide later progress.
         noise = min(line.noise, self.precision.most_noise(it.f)) if it.noise else line.noise
-        record_progress(it, self.products.gmax, noise, it.slides > 0 and not restart, noisy)
+        record_progress(it, self.products.free_gmax, noise, it.slides > 0 and not restart, noisy)
         self._monitor.observe(it)
 
     def _advance(

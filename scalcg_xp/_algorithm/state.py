@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
+from scalcg_xp._vectors import InnerProducts
 
 
 class Provenance(Enum):
@@ -31,8 +32,10 @@ class Iterate:
 
     f0: float
     gmax0: float
+    free_gmax0: float
     f: float = 0.0
-    gmax: float = 0.0
+    gmax: float = 0.0  # in the caller's units; with bounds, of the projected gradient
+    free_gmax: float = 0.0  # over the variables that no bound holds, in the units of `x_scale`
     gnorm: float = 0.0
     nit: int = 0
     nrestart: int = 0
@@ -72,10 +75,10 @@ class Iterate:
         self.best_f, self.best_gmax, self.best_nit = f, gmax, self.nit
         self.idle_steps = self.noisy_lines = 0
 
-    def rebase(self, f: float, gmax: float) -> None:
-        """Let this point take the place of x0."""
-        self.f0, self.gmax0, self.noise = f, gmax, 0.0
-        self.record_best(f, gmax)
+    def rebase(self, p: InnerProducts) -> None:
+        """Let this evaluation take the place of that at x0."""
+        self.f0, self.gmax0, self.free_gmax0, self.noise = p.f, p.gmax, p.free_gmax, 0.0
+        self.record_best(p.f, p.free_gmax)
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

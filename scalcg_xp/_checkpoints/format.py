@@ -21,7 +21,7 @@ _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
     *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
-    *("idle_steps", "rough_lines", "slide_error"),
+    *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -85,6 +85,8 @@ def decode(
     if record["version"] == 1:
         record, vectors = _from_version_1(record, vectors)
     stored = record["iterate"]
+    # The first files of version 2 lack these. Without bounds or x_scale they are the same.
+    stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
         method=record["method"],

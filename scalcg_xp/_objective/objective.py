@@ -10,7 +10,13 @@ from scalcg_xp._algorithm import RESERVED_EVALUATIONS
 from scalcg_xp._arrays import Array, copied, library_name, to_host
 from scalcg_xp._input import TreeVariables, Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
-from scalcg_xp._objective.differences import MOST_VARIABLES, Differences, DifferenceState, StepRule
+from scalcg_xp._objective.differences import (
+    MOST_VARIABLES,
+    Differences,
+    DifferenceState,
+    GradientError,
+    StepRule,
+)
 from scalcg_xp._objective.returned import (
     checked_flat_result,
     checked_pair,
@@ -49,7 +55,7 @@ class Objective:
         self.saved_differences: DifferenceState | None = (
             None  # of the differences, after the last iteration
         )
-        self.resolution = 0.0  # of the latest gradient, if it came from differences
+        self.gradient_error: GradientError | None = None  # of the latest, if it is from differences
         self._both = self._with_gradient(jac)
         # The commonest case needs no reshaping on the way in or out.
         self._direct = jac is True and variables.is_numpy_vector
@@ -62,18 +68,18 @@ class Objective:
     def can_refine(self) -> bool:
         return self._differences is not None and self._differences.can_refine()
 
-    def refine(self) -> bool:
-        return self._differences is not None and self._differences.refine()
+    def refine(self, fully: bool) -> bool:
+        return self._differences is not None and self._differences.refine(fully)
 
     def save_differences(self) -> None:
         """Keep what the differences have found up to this iteration, for a checkpoint."""
         if self._differences:
-            self.saved_differences = self._differences.tuning
+            self.saved_differences = self._differences.state
 
-    def resume(self, nfev: int, njev: int, tuning: DifferenceState | None) -> None:
+    def resume(self, nfev: int, njev: int, state: DifferenceState | None) -> None:
         self.nfev, self.njev = nfev, njev
         if self._differences:
-            self.saved_differences = self._differences.tuning = tuning
+            self.saved_differences = self._differences.state = state
 
     def evaluations_left(self) -> float:
         return (self._maxfev - self.nfev) / self.calls_per_evaluation
@@ -151,6 +157,6 @@ class Objective:
     def _by_differences(self, differences: Differences, flat: Array) -> tuple[float, Array]:
         held_back = RESERVED_EVALUATIONS * (self._variables.n + 1)
         spare = self._maxfev - self.nfev - differences.least_calls - held_back
-        f, gradient, self.resolution = differences(to_host(flat), spare)
+        f, gradient, self.gradient_error = differences(to_host(flat), spare)
         with np.errstate(all="ignore"):
             return f, self._variables.real(gradient)

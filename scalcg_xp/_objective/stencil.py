@@ -1,7 +1,8 @@
 """Values of f beside one point, a variable at a time, within the bounds and the budget."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,6 +44,13 @@ class Stencil:
         self.x, self.f, self.calls_left = x, f, calls
         self._values = [f]
 
+    @contextmanager
+    def reserving(self, calls: int) -> Iterator[None]:
+        """Within the block, this many calls are not counted as left."""
+        self.calls_left -= calls
+        yield
+        self.calls_left += calls
+
     def holds(self, i: int, slope: float) -> bool:
         return not self._room(i)[slope < 0]
 
@@ -56,6 +64,11 @@ class Stencil:
         if not math.isfinite(slope) and below and above and self.calls_left > later_calls:
             return self._chord(i, -step)
         return taken, slope
+
+    def widest(self, i: int) -> float:
+        """A longer step than this would be cut down to it by the bounds."""
+        below, above = self._room(i)
+        return max(min(below, above), max(below, above) / 2)
 
     def parabola(self, i: int, step: float, later_calls: int = 0) -> Parabola:
         """Through x and a point on each side, or two on one side near a bound or an edge."""

@@ -7,8 +7,9 @@ from scalcg_xp._status import Status
 
 _RESUME = "To go on, raise it and pass state=res.state."
 INACCURATE_DIFFERENCES = (
-    "Stalled: finite differences are too inaccurate here to show the way down. Supply the "
-    "gradient with jac=, give the variables' sizes with x_scale=, or loosen gtol."
+    "Stalled: finite differences are at their precision limit, and too inaccurate here to show the "
+    "way down or a smooth minimum. f may have a kink or noise. Supply the gradient with jac=, take "
+    "any large constant out of f, or loosen gtol."
 )
 
 
@@ -71,14 +72,6 @@ def _tolerance(termination: Termination, tolerances: Tolerances) -> str:
         return f"{'default ' * tolerances.automatic}gtol {tolerance:.2e}"
     name = "default tolerance" if tolerances.automatic else "tolerance by grtol"
     return f"{name} {tolerance:.2e}, {tolerances.grtol:.2g} of the first max|g|"
-
-
-def describe_unresolved(resolution: float, tolerance: float) -> str:
-    return (
-        f"Finite differences show no slope here, but at their precision limit they cannot see "
-        f"one below {resolution:.1e}, and the tolerance is {tolerance:.2e}. Supply the gradient "
-        "with jac=, take any large constant out of f, or loosen gtol."
-    )
 
 
 def _not_finite(termination: Termination, short: str, nit: int) -> str:

@@ -68,8 +68,12 @@ class Monitor:
     def can_refine_gradient(self) -> bool:
         return self._objective.can_refine()
 
-    def refine_gradient(self) -> bool:
-        return self._objective.refine()
+    def refine_gradient(self, fully: bool) -> bool:
+        return self._objective.refine(fully)
+
+    def gradient_error(self, unsettled: bool) -> float:
+        error = self._objective.gradient_error
+        return 0.0 if error is None else error.of_unsettled if unsettled else error.of_all
 
     def observe(self, it: Iterate) -> None:
         self._objective.save_differences()

@@ -6,7 +6,7 @@ from scalcg_xp._algorithm import Termination, Tolerances
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, describe, describe_unresolved
+from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, describe
 from scalcg_xp._status import SUCCESSES, Status
 
 
@@ -20,11 +20,8 @@ def summarize(
     """The result's verdict and counts."""
     it, status = termination.it, termination.status
     message = describe(termination, tolerances, variables.precision)
-    # Either of the automatic tolerances shows that differences could have seen a slope.
-    needed = max(tolerances.gtol, tolerances.grtol * it.gmax0)
-    if status is Status.CONVERGED and objective.resolution > needed and not termination.at_limit:
-        status, message = Status.STALLED, describe_unresolved(objective.resolution, needed)
-    elif status is Status.BAD_GRADIENT and objective.calls_per_evaluation > 1:
+    # A gradient that we estimated ourselves cannot be the caller's mistake.
+    if termination.too_coarse or (status is Status.BAD_GRADIENT and objective.gradient_error):
         status, message = Status.STALLED, INACCURATE_DIFFERENCES
     return {
         "message": message + group.attribution(status),

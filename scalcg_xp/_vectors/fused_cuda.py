@@ -39,7 +39,7 @@ _TERMS_PER_THREAD = 32
 # The degree of each inner product in the gradient, for undoing the scaling by `unit`.
 _LINEAR = (
     "gmax",
-    "scaled_gmax",
+    "free_gmax",
     "origin_slope",
     "gd",
     "yd",

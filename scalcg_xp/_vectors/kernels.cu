@@ -11,7 +11,7 @@ constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100, DIAGONAL_RANGE = 1e15, FORGETTING = 0.2;
 // The scalars of a InnerProducts, in order.
 enum {
-    GMAX, SCALED_GMAX, BOUND_RATIO, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
+    GMAX, FREE_GMAX, BOUND_RATIO, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
     DP, DQ, CHORD_SLOPE, PATH_SLOPE, SENSITIVITY, SCALARS
 };
 
@@ -113,7 +113,7 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         if (KIND == PRECONDITIONED) mg = unit * v.mg[i], my = mg - unit * v.old_mg[i];
         if (KIND == WITH_D) own[DP] += d * v.s[0][i], own[DQ] += d * v.y[0][i];
         own[GMAX] = larger(own[GMAX], unit * at.projected);
-        own[SCALED_GMAX] = larger(own[SCALED_GMAX], magnitude(g));
+        own[FREE_GMAX] = larger(own[FREE_GMAX], magnitude(g));
         own[SLOPE] += old * at.d, own[SQUARES] += g * g;
         own[F] += magnitude(d);  // for `in_range`: f takes this place only in `total`
         if (flags & WITH_X)
@@ -146,7 +146,7 @@ __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
     T size = 0;
 #pragma unroll
     for (int field = F; field < SCALARS; ++field) size += magnitude(own[field]);
-    const bool g_fits = own[SCALED_GMAX] == 0 || (own[SQUARES] > T(1e-20) && own[GG] > T(1e-20));
+    const bool g_fits = own[FREE_GMAX] == 0 || (own[SQUARES] > T(1e-20) && own[GG] > T(1e-20));
     return size < T(1e37) && g_fits && (own[F] == 0 || own[DD] > T(1e-30));
 }
 

@@ -44,7 +44,7 @@ class InnerProducts(NamedTuple):
     """
 
     gmax: float  # max|g| in the caller's units; with bounds, of the projected gradient
-    scaled_gmax: float
+    free_gmax: float  # max|g| in the scaled variables, without those that are held
     # The largest move of a variable over its distance to the bound ahead. Above 1, any value.
     bound_ratio: float
     f: float

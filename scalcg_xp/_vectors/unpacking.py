@@ -20,7 +20,7 @@ def unpacked(
 ) -> InnerProducts:
     """Fills in what this run had no need to take."""
     sensitivity = sums.pop() if with_x else 0.0
-    scaled_gmax, gmax, bound_ratio = maxima[0], maxima[len(maxima) > 1], 0.0
+    free_gmax, gmax, bound_ratio = maxima[0], maxima[len(maxima) > 1], 0.0
     chord_slope, path_slope = sums[0], sums[3]
     if v.box:
         path_slope, chord_slope, closing = sums.pop(), sums.pop(), max(0.0, *maxima[2:])
@@ -32,12 +32,12 @@ def unpacked(
         sums += 0.0, 0.0, 0.0, 0.0
     else:  # without a metric, `squares` is gg
         sums[7:] = sums[1], 0.0, 0.0, *(sums[7:] or (0.0, 0.0))
-    if math.isnan(sums[7]) or scaled_gmax == math.inf:  # some libraries' max loses a NaN
-        gmax = scaled_gmax = math.nan if math.isnan(sums[7]) else math.inf
+    if math.isnan(sums[7]) or free_gmax == math.inf:  # some libraries' max loses a NaN
+        gmax = free_gmax = math.nan if math.isnan(sums[7]) else math.inf
     return InnerProducts._make(
         (
             gmax,
-            scaled_gmax,
+            free_gmax,
             bound_ratio,
             f,
             *sums,
@@ -52,10 +52,10 @@ def unpacked(
 
 def is_beyond_float32(p: InnerProducts) -> bool:
     """Whether a finite gradient gave products out of range, which must be taken in parts."""
-    if not 0 < p.scaled_gmax < math.inf:
+    if not 0 < p.free_gmax < math.inf:
         return False
     overflowed = not math.isfinite(sum(p[MAXIMA + 1 : SCALARS]))
-    return overflowed or p.scaled_gmax < _SQUARES_UNDERFLOW_BELOW
+    return overflowed or p.free_gmax < _SQUARES_UNDERFLOW_BELOW
 
 
 def multiplied_out(parts: list[float]) -> list[float]:

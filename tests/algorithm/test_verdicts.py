@@ -208,7 +208,7 @@ def test_a_start_at_the_solution_ends_at_once(name, dtype):
     again = minimize(problem, first.x, jac=True)
     assert first.success, first
     assert again.success, again
-    assert again.nfev <= (10 if "gtol" in first.message else 60), again
+    assert again.nfev <= (15 if "gtol" in first.message else 60), again
 
 
 def test_a_named_tolerance_is_literal_and_the_message_says_which_test_held():

@@ -140,8 +140,8 @@ def _steepest_descent(
     overflows. A preconditioner has a scale of its own, which is kept.
     """
     theta = first_trial = 1.0
-    if products.scaled_gmax and not method.preconditioned:
-        theta = 1 / max(products.scaled_gmax, 1e-300)
+    if products.free_gmax and not method.preconditioned:
+        theta = 1 / max(products.free_gmax, 1e-300)
         norm = theta * math.sqrt(products.gg)
         if length and norm and 0 < length / norm < math.inf:
             first_trial = length / norm

@@ -126,6 +126,11 @@ class _Bracket:
         self._widths.append(width)
         if near.step > 0 and far.step > 100 * near.step and (slow or not far.finite):
             return math.sqrt(near.step) * math.sqrt(far.step)
+        if far.chord and far.finite:
+            # If bounds stopped most of the step, f changes only over about this much of it.
+            effective = far.step * far.chord[0] / self._line.origin.slope
+            if 4 * near.step < effective < far.step / 4:
+                return effective / 2
         if not far.finite:
             if near.step > 0:
                 return near.step + width / 2

@@ -100,20 +100,22 @@ class Line:
         it = self._it
         if not (point.f < 0 and point.finite):
             return False
-        fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.gmax0)
+        fall = _UNBOUNDED_FALL * max(1.0, abs(it.f0), it.free_gmax0)
         return point.f < max(it.f0 - fall, -self.precision.largest / 1e3)
 
     def learn_noise(self, point: Point) -> None:
-        """Take a change in f for rounding error if the slopes are far too small to explain it.
+        """Take f for rounding error if it changes far more than the slopes explain, or not at all.
 
         An f that is a small difference of large terms is much noisier than its size suggests.
         """
         origin = self.origin
         change = abs(point.f - origin.f)
-        if self.seen_noise <= change <= -10 * point.step * origin.slope:
+        if self.seen_noise < change <= -10 * point.step * origin.slope:
             return  # the usual case
         explained = point.step * max(-origin.slope, *map(abs, point.chord or (point.slope,)))
-        if max(10 * explained, self._it.slide_error) < change <= self.most_noise:
+        if not change and explained <= self.most_noise:  # f is too coarse to show this step
+            self.seen_noise = max(self.seen_noise, explained)
+        elif max(10 * explained, self._it.slide_error) < change <= self.most_noise:
             self.seen_noise = max(self.seen_noise, 2 * change)
         elif change < self.seen_noise and 100 * parabola_misfit(origin, point) < change:
             self.seen_noise = change  # f follows its slopes, so the earlier change was real

@@ -63,9 +63,9 @@ def may_finish(
     it: Iterate, trial: Point, end: Point, products: InnerProducts, tolerances: Tolerances
 ) -> bool:
     """Whether the run may end at `end`. It must then be evaluated, and not slid to."""
-    gmax, gnorm = gradient_norms(products, end.step / trial.step - 1)
+    norms = gradient_norms(products, end.step / trial.step - 1)
     expected_change = -end.step * products.chord_slope
-    return tolerances.gradient_is_small(it, gmax, gnorm) or tolerances.change_is_small(
+    return tolerances.gradient_is_small(it, *norms) or tolerances.change_is_small(
         expected_change, end.f
     )
 
@@ -76,12 +76,12 @@ def error(line: Line, trial: Point, slide: float) -> float:
     return 2 * parabola_misfit(line.origin, trial) * abs(slide) * max(1.0, t * t)
 
 
-def gradient_norms(p: InnerProducts, slide: float) -> tuple[float, float]:
-    """The max norm and 2-norm of g + slide y. Their ratio is taken to be that of g."""
+def gradient_norms(p: InnerProducts, slide: float) -> tuple[float, float, float]:
+    """`gmax`, `free_gmax` and the 2-norm of g + slide y, taken to be in the ratios of g's."""
     shrink = 1.0
     if slide and 0 < p.gg < math.inf:
         shrink = math.sqrt(max(0.0, 1 + slide * (2 * p.gy + slide * p.yy) / p.gg))
-    return shrink * p.gmax, shrink * math.sqrt(p.squares)
+    return shrink * p.gmax, shrink * p.free_gmax, shrink * math.sqrt(p.squares)
 
 
 def new_anchor(it: Iterate, line: Line, trial: Point) -> Point | None:

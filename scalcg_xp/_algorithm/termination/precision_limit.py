@@ -27,10 +27,9 @@ _BEYOND_ROUNDING = 20
 # at x and so clear of its rounding error. It confirms the growth 4 times as far out.
 _STEEPER, _FARTHER, _GROWTH, _MOST_GROWTHS = 10, 4, 30, 8
 
-# By precision: how far to look from x0, and the gains that count as none, as shares of |f| and of
-# the sensitivity. They are empirical: a restart from a solution must pass, and a start at which f
-# is merely small must not.
-_START_TEST = {"float64": (1e-3, 1e-8, 1e-9), "float32": (1e-2, 1e-5, 1e-6)}
+# The gain from x0 that counts as none, as a share of |f| or of the sensitivity. It is empirical: a
+# restart from a solution must pass, and a start where f is merely small must not.
+_NO_GAIN = {"float64": 1e-8, "float32": 2e-6}
 
 
 def evaluate_nearby(solver: Solver) -> InnerProducts | None:
@@ -52,18 +51,13 @@ def gradient_is_noisy(nearby: InnerProducts, trial: InnerProducts) -> bool:
 
 def is_solved_start(solver: Solver) -> bool:
     """Whether the gradient at x0 is small because x0 is a minimum, and not because f is small."""
-    it, (look, of_f, of_x) = solver.it, _START_TEST[solver.precision.name]
-    slope, sensitivity = it.theta * solver.products.gg, solver.products.sensitivity
-    if not slope > 0:
+    it, p, share = solver.it, solver.products, _NO_GAIN[solver.precision.name]
+    slope, no_gain = it.theta * p.gg, share * max(abs(it.f), p.sensitivity)
+    if not (slope > 0 and no_gain > 0):
         return False
-    # The step that moves the steepest variable by about 1, whatever a preconditioner's scale.
-    p = solver.products
-    unit = p.squares / p.scaled_gmax / slope if solver.method.preconditioned else 1.0
-    point = solver.evaluate(look * max(unit, sensitivity / slope))
-    if not (point.finite and point.slope > 3 * slope):
-        return False
-    gain = slope * point.step * slope / (point.slope + slope)
-    return gain <= max(of_f * abs(it.f), of_x * sensitivity)
+    # On a parabola that gains no more, the slope has turned by here, whatever the units.
+    point = solver.evaluate(4 * no_gain / slope)
+    return point.finite and point.slope >= slope
 
 
 def is_at_the_limit(solver: Solver) -> bool:
@@ -76,10 +70,8 @@ def is_at_the_limit(solver: Solver) -> bool:
     it, eps = solver.it, solver.precision.eps
     slope, sensitivity = it.theta * solver.products.gg, solver.products.sensitivity
     lost = _ULPS * eps * sensitivity
-    if solver.tolerances.has_fallen(it):
+    if it.free_gmax <= max(10 * solver.tolerances.relative(it), solver.tolerances.gtol):
         lost = max(lost, _ULPS * max(eps * abs(it.f), it.noise))
-    elif it.gmax <= solver.tolerances.gtol:
-        lost = max(lost, _ULPS * eps * abs(it.f))
     if not (slope > 0 and lost > 0):
         return False
     longest = _GROWTH * _STEEPER * lost / slope

@@ -23,35 +23,38 @@ class Tolerances:
     automatic: bool
     underflow: float  # the square of a smaller gradient is about to underflow
 
-    def tolerance(self, it: Iterate) -> float:
-        return (min if self.automatic else max)(self.gtol, self.grtol * it.gmax0)
+    def relative(self, it: Iterate) -> float:
+        return self.grtol * (it.free_gmax0 if self.automatic else it.gmax0)
 
-    def gradient_is_small(self, it: Iterate, gmax: float, gnorm: float) -> bool:
-        """The first test of (26), or of (42)."""
-        size = gnorm if self.two_norm and gnorm > gmax else gmax
+    def tolerance(self, it: Iterate) -> float:
+        return (min if self.automatic else max)(self.gtol, self.relative(it))
+
+    def gradient_is_small(self, it: Iterate, gmax: float, free_gmax: float, gnorm: float) -> bool:
+        """The first test of (26), or of (42).
+
+        The projected gradient subtracts a gradient from a position, and so depends on the units.
+        It serves only for a tolerance that the caller names, as in SciPy.
+        """
+        size = free_gmax if self.automatic else gmax
+        if self.two_norm and gnorm > size:
+            size = gnorm
         if self.automatic:
-            return size <= self.gtol and size <= self.grtol * it.gmax0
+            return size <= self.gtol and size <= self.grtol * it.free_gmax0
         return size <= self.gtol or size <= self.grtol * it.gmax0
 
     def change_is_small(self, expected_change: float | None, f: float) -> bool:
         """The second test of (26)."""
         return expected_change is not None and 0 < expected_change <= self.ftol * abs(f)
 
-    def has_fallen(self, it: Iterate) -> bool:
-        return it.gmax <= 10 * self.grtol * it.gmax0
-
-    def may_have_begun_solved(self, it: Iterate) -> bool:
-        return self.automatic and 0 < it.gmax0 <= self.gtol
-
     def verdict(self, it: Iterate) -> Status | None:
         if not it.slides:
-            if self.gradient_is_small(it, it.gmax, it.gnorm):
+            if self.gradient_is_small(it, it.gmax, it.free_gmax, it.gnorm):
                 return Status.CONVERGED
             if self.ftol and self.change_is_small(it.expected_change, it.f):
                 return Status.FTOL
         if it.nit >= self.maxiter:
             return Status.MAXITER
-        if it.gmax < self.underflow and it.gmax < 1e-12 * it.gmax0:
+        if it.free_gmax < self.underflow and it.free_gmax < 1e-12 * it.free_gmax0:
             return Status.STALLED
         # Steps that are accepted on their slopes alone could go on in rounding error for ever.
         if (

@@ -22,13 +22,15 @@ class Termination(NamedTuple):
     # The findings of further evaluations, for the message:
     solved_start: bool = False
     at_limit: bool = False
+    too_coarse: bool = False  # finite differences show no slope, but could not see one
     scatter: float = 0.0  # between two calls of f at x
 
 
 def at_solved_start(solver: Solver) -> Termination | None:
     """The end of a run whose x0 is already a minimum; otherwise None."""
     it = solver.it
-    if it.nit or not solver.tolerances.may_have_begun_solved(it):
+    tolerances = solver.tolerances
+    if it.nit or not (tolerances.automatic and 0 < it.free_gmax0 <= tolerances.gtol):
         return None
     if solver.provenance is not Provenance.EVALUATED:
         solver.require(1)
@@ -41,6 +43,8 @@ def at_solved_start(solver: Solver) -> Termination | None:
 def finish(solver: Solver, status: Status) -> Termination:
     """Settle on an evaluated point and, after a stall, look for its cause."""
     termination = _on_an_evaluated_point(solver, status)
+    if termination.status is Status.CONVERGED and solver.gradient_is_too_coarse():
+        return termination._replace(status=Status.STALLED, too_coarse=True)
     if termination.status not in (Status.STALLED, Status.BAD_GRADIENT):
         return termination
     # The diagnosis takes evaluations, so the point to return must first become x.
@@ -79,7 +83,7 @@ def _on_an_evaluated_point(solver: Solver, status: Status) -> Termination:
     if not p.finite:
         status = Status.NOT_FINITE
     elif status is not Status.BAD_GRADIENT and solver.tolerances.gradient_is_small(
-        it, p.gmax, math.sqrt(p.squares)
+        it, p.gmax, p.free_gmax, math.sqrt(p.squares)
     ):
         status = Status.CONVERGED
     return Termination(status, p.f, p.gmax, solver.trial is not None, it)

@@ -56,7 +56,7 @@ def measure_for(variant: Variant) -> Callable[..., None]:
         columns = np.empty((4, WIDTH), shadow.dtype)  # g, y, Dg and Dy, for the pairs
         if one_pair:
             p, q = pointer(addresses[0, 0], shadow), pointer(addresses[1, 0], shadow)
-        gmax = scaled_gmax = bound_ratio = np.int64(0)
+        gmax = free_gmax = bound_ratio = np.int64(0)
         slope = gg = gy = gd = yy = yd = dd = squares = shadow_yy = shadow_dd = dp = dq = 0.0
         chord_slope = path_slope = sensitivity = pg = py = qg = qy = 0.0
         for start in range(np.uint64(first), np.uint64(last), BLOCK):
@@ -96,7 +96,7 @@ def measure_for(variant: Variant) -> Callable[..., None]:
                 y = g - w * before
                 if bounded or scaled:
                     gmax = max(gmax, _bits(size))
-                scaled_gmax = max(scaled_gmax, _bits(g))
+                free_gmax = max(free_gmax, _bits(g))
                 slope += np.float64(w * old) * line
                 gd += g * d
                 yd += y * d
@@ -151,8 +151,8 @@ def measure_for(variant: Variant) -> Callable[..., None]:
         if not bounded:
             chord_slope, path_slope = slope, gd
         maxima = (
-            _number(gmax if bounded or scaled else scaled_gmax),
-            _number(scaled_gmax),
+            _number(gmax if bounded or scaled else free_gmax),
+            _number(free_gmax),
             _number(bound_ratio),
         )
         sums = 0.0, slope, gg, gy, gd, yy, yd, dd, squares, shadow_yy, shadow_dd, dp, dq
