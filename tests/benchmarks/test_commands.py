@@ -138,6 +138,12 @@ def test_overhead(tmp_path):
     assert (tmp_path / "own.png").exists()
 
 
+def test_verdicts():
+    (rows,) = tables(bench("verdicts --problems 6"))
+    assert [row["false success"] for row in rows if row["solver"] == "scalcg+"] == ["0"] * 4
+    assert any(row["false success"] != "0" for row in rows)
+
+
 def test_networks():
     assert "| physics-informed" in bench("networks --calls 30 --seeds 1")
 

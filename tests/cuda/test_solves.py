@@ -221,3 +221,16 @@ def test_max_step_adds_no_transfer(gpu, kernels):
     assert result.nit >= abs(result.x.get() - problem.x0.get()).max() / 0.005
     for events in stretches:
         assert (len(of_kind("download", events)), of_kind("upload", events)) == (1, [])
+
+
+def test_an_infinite_slope_may_hold_a_variable(gpu):
+    xp = get_backend("cupy")
+
+    def objective(x):
+        on_bound = xp.asarray(np.array([True, False, False]))
+        slopes = xp.where(on_bound, 0.5 / xp.sqrt(x), xp.sinh(x - 1))
+        return xp.sum(xp.where(on_bound, xp.sqrt(x), xp.cosh(x - 1))), slopes
+
+    result = minimize(objective, [1.0, 0.0, 0.5], jac=True, xp=xp, bounds=[(0, None)])
+    assert result.success
+    np.testing.assert_allclose(result.x.get(), [0, 1, 1], atol=1e-5)

@@ -1,0 +1,66 @@
+"""How often the verdict is wrong, with default settings, on small problems in random units.
+
+A success is false if the gap in f is over 1e-3 of the first gap and over 100 roundings. A failure
+is false if the gap is within 4 roundings.
+"""
+
+import argparse
+import statistics
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from tqdm import tqdm
+
+from gpu_bench.output.tables import print_machine, stream_table, write_line
+from gpu_bench.workloads.bowls import BOXES, Bowl
+from scalcg_xp import minimize
+
+OUTCOMES = "false success", "false failure", "other failure"
+
+_Minimizer = Callable[[Any, Bowl, bool | None], Any]
+
+
+def ours(fun: Any, bowl: Bowl, jac: bool | None) -> Any:
+    return minimize(fun, bowl.x0, jac=jac, bounds=bowl.bounds)
+
+
+def _lbfgsb(fun: Any, bowl: Bowl, jac: bool | None) -> Any:
+    import scipy.optimize
+
+    bounds = bowl.bounds and scipy.optimize.Bounds(bowl.bounds.lower, bowl.bounds.upper)
+    with warnings.catch_warnings(action="ignore"):
+        return scipy.optimize.minimize(fun, bowl.x0, jac=jac, method="L-BFGS-B", bounds=bounds)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problems", type=int, default=560, help="for each kind of box")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.problems < 1:
+        raise ValueError(f"--problems must be 1 or more, not {arguments.problems}.")
+    print_machine()
+
+    def rows() -> Iterator[list[object]]:
+        for jac in (True, None):
+            for boxes in (BOXES[:1], BOXES[1:]):
+                bowls = [Bowl.draw(k, box) for box in boxes for k in range(arguments.problems)]
+                for name, solver in (("scalcg+", ours), ("L-BFGS-B", _lbfgsb)):
+                    counts, calls = judge(solver, tqdm(bowls, disable=None, leave=False), jac)
+                    given = ("yes" if flag else "no" for flag in (jac, "none" not in boxes))
+                    yield [*given, name, len(bowls), *(counts[k] for k in OUTCOMES), calls]
+
+    header = ["jac", "bounds", "solver  ", "problems", *OUTCOMES, "calls, median"]
+    stream_table(write_line, "Verdicts with default settings", header, rows())
+
+
+def judge(solver: _Minimizer, bowls: Iterable[Bowl], jac: bool | None) -> tuple[Counter[str], int]:
+    """How often each outcome occurs, and the median number of calls."""
+    counts, calls = Counter[str](), []
+    for bowl in bowls:
+        result = solver(bowl if jac else lambda x, bowl=bowl: bowl(x)[0], bowl, jac)
+        counts[bowl.verdict(result.x, result.success)] += 1
+        calls.append(result.nfev)
+    return counts, round(statistics.median(calls))
