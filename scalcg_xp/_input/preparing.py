@@ -79,9 +79,13 @@ def _prepare_tree(
     x0: object, xp: str | ModuleType | None, device: Any, dtype: Any
 ) -> tuple[Variables, Array]:
     tree = flattened(x0)
-    given = {path: leaf for path, leaf in sorted(tree.leaves.items()) if leaf is not None}
+    carried = _carried_leaves(tree.leaves)
+    given = {path: tree.leaves[path] for path in sorted(tree.leaves.keys() - carried)}
     if not given:
-        raise ValueError("x0 is empty: there must be at least one variable.")
+        raise ValueError(
+            "x0 is empty: there must be at least one variable. In a tree, only floating-point "
+            "leaves are variables, so write 1.0 for 1."
+        )
     arrays = {path: leaf for path, leaf in given.items() if not isinstance(leaf, float)}
     _check_leaves(arrays)
     like = next(iter(arrays.values()), np.zeros(1))
@@ -107,7 +111,7 @@ def _prepare_tree(
         )
     with first.scope():
         flat = first.xp.concat([piece for _, piece in prepared.values()])
-    template = tree._replace(leaves=dict.fromkeys(tree.leaves))
+    template = tree._replace(leaves=dict.fromkeys(tree.leaves) | carried)
     whole = first.xp, first.device, flat.dtype, tuple(flat.shape), False, first.is_on_host
     return TreeVariables(*whole, first.why_this_library, leaves, template), flat
 
@@ -122,15 +126,27 @@ def _shared_precision(leaves: list[Array], xp: Namespace, device: Any, asked: An
     return "float64" if {"float64", "complex128"} & set(map(dtype_name, kept)) else "float32"
 
 
+def _carried_leaves(leaves: dict[str, Any]) -> dict[str, Any]:
+    """Those that are no variables: None, integers, functions, names and so on."""
+
+    def is_floating(leaf: Any) -> bool:
+        kind = dtype_name(leaf.dtype) if is_array(leaf) else ""
+        return isinstance(leaf, float) or kind.startswith(("float", "bfloat", "complex"))
+
+    carried = {path: leaf for path, leaf in leaves.items() if not is_floating(leaf)}
+    for path, leaf in carried.items():
+        if type(leaf) is complex:
+            raise TypeError(f"x0{path} is a Python complex number: make it an array.")
+    if any(leaf is not None for leaf in carried.values()):
+        # In a model that has settings among its fields, a bare float is one too: a dropout rate.
+        fields = (path for path in leaves if not path.endswith("]"))
+        carried |= {path: leaves[path] for path in fields if type(leaves[path]) is float}
+    return carried
+
+
 def _check_leaves(arrays: dict[str, Any]) -> None:
     first = None
     for path, leaf in arrays.items():
-        kind = dtype_name(leaf.dtype) if is_array(leaf) else type(leaf).__name__
-        if not (is_array(leaf) and kind.startswith(("float", "bfloat", "complex"))):
-            raise TypeError(
-                f"x0{path} is of type {kind}, but every leaf must be a floating-point array. "
-                "Convert it, or pass it through args= if it is not to be optimized."
-            )
         refuse_lazy(leaf)
         place = f"a {library_of(leaf)} array on {compat.device(leaf)}"
         first = first or (path, place)

@@ -16,7 +16,7 @@ class TreeVariables(Variables):
     """It looks like one vector. The leaves lie in it in the order of their paths."""
 
     leaves: dict[str, Variables]
-    template: Flattened  # with no arrays in it
+    template: Flattened  # it holds only the leaves that are no variables
 
     @property
     def layout(self) -> list[Any]:
@@ -50,14 +50,15 @@ class TreeVariables(Variables):
             path: leaf.unflatten(piece)
             for (path, leaf), piece in zip(self.leaves.items(), pieces, strict=True)
         }
-        return self.template.rebuild([arrays.get(path) for path in self.template.leaves])
+        return self.template.rebuild([arrays.get(*item) for item in self.template.leaves.items()])
 
     def joined(
         self, tree: Any, name: str, flatten: Callable[[Any, Variables, str], Array]
     ) -> Array:
         """The flat vector of a tree of x's structure, given that of each leaf."""
         given = flattened(tree).leaves if not is_array(tree) else {"": tree}
-        given = {path: leaf for path, leaf in given.items() if leaf is not None}
+        carried = self.template.leaves.keys() - self.leaves.keys()
+        given = {k: leaf for k, leaf in given.items() if leaf is not None and k not in carried}
         if given.keys() != self.leaves.keys():
             missing, extra = sorted(self.leaves.keys() - given), sorted(given.keys() - self.leaves)
             fault = (

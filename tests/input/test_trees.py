@@ -146,12 +146,7 @@ ONES = {"a": np.ones(2), "b": [np.ones(3)]}
     [
         ({"x0": {"a": np.ones(2), "b": [torch.ones(2)]}}, TypeError, r"\['b'\]\[0\] is a torch"),
         ({"x0": [torch.ones(2), torch.ones(2, device="meta")]}, TypeError, r"x0\[1\] is.*on meta"),
-        (
-            {"x0": {"a": np.ones(2), "step": np.arange(2)}},
-            TypeError,
-            r"\['step'\] is of type int64",
-        ),
-        ({"x0": {"a": np.ones(2), "name": "net"}}, TypeError, r"\['name'\] is of type str"),
+        ({"x0": {"step": np.arange(2), "b": 1}}, ValueError, "only floating-point leaves"),
         ({"x0": {"a": np.array([np.nan])}}, ValueError, r"\['a'\] holds NaN"),
         ({"x0": {"a": np.ones(2, "float16")}}, TypeError, "pass dtype="),
         ({"x0": {}}, ValueError, "x0 is empty"),
@@ -185,3 +180,35 @@ def test_without_optree(library):
         check=False,
     )
     assert 'pip install ".[trees]"' in job.stderr if library == "numpy" else not job.returncode
+
+
+@pytest.mark.parametrize("xp", [np, torch, jnp], ids=["differences", "torch", "jax"])
+def test_other_leaves_are_carried_along(xp):
+    others = {"count": xp.asarray([3, 4]), "step": 7, "name": "net", "square": xp.square}
+
+    def loss(p):
+        assert all(p[name] is leaf for name, leaf in others.items())
+        return p["square"](p["w"] - p["count"]).sum()
+
+    result = minimize(loss, {"w": xp.zeros(2), **others}, bounds=Bounds(upper=3.5))
+    np.testing.assert_allclose(result.x["w"], [3, 3.5], atol=1e-3)
+    assert all(result.x[name] is leaf for name, leaf in others.items())
+
+
+@pytest.mark.parametrize("slope_of_others", [None, "as in x"])
+def test_a_model_with_a_function_and_settings_among_its_fields(slope_of_others):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Layer:
+        weight: object
+        activation: object
+        rate: float
+
+    def loss(m):
+        residual = m.activation(m.weight) - m.rate
+        others = (None, None) if slope_of_others is None else (m.activation, m.rate)
+        return residual @ residual, Layer(2 * residual * jnp.exp(m.weight), *others)
+
+    result = minimize(loss, Layer(jnp.zeros(2), jnp.exp, 0.5), jac=True)
+    assert (result.x.activation, result.x.rate) == (jnp.exp, 0.5)
+    np.testing.assert_allclose(result.x.weight, np.log(0.5), atol=1e-5)
