@@ -20,6 +20,7 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
             "fletcher-reeves", "hestenes-stiefel", "perry" or "hager-zhang".
         jac: True, a function of x, or None for autodiff on torch and JAX and
             finite differences (up to 10000 variables) elsewhere.
+        has_aux: `fun` returns `(f, aux)`, or `((f, aux), gradient)` with `jac=True`.
         bounds: `Bounds(lower, upper)`, or any of SciPy's forms. `fun` is never called outside.
         xp, device, dtype: Where and in which precision to compute; by default, as x0.
             `xp` is a module, its name, or "auto" for CuPy if a GPU works and else NumPy.
@@ -49,8 +50,8 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
 
     Returns:
         A result with `x, fun, jac, nit, nfev, njev, nrestart, npairs, status, success,
-        message, backend, history, state`.
-        `fun` and `jac` are what the objective returned at `x`.
+        message, backend, history, state, aux`.
+        `fun`, `jac` and `aux` are what the objective returned at `x`.
     """
     group = ProcessGroup() if settings.comm is None else MpiGroup(settings.comm)
     with ExitStack() as cleanup:

@@ -39,6 +39,7 @@ class Run:
             settings.maxfev,
             self._box,
             steps,
+            settings.has_aux,
         )
         self._precond = flat_preconditioner(settings.precond, variables)
         self._checkpointer = Checkpointer(settings, method, variables, flat, objective, group)
@@ -77,7 +78,8 @@ class Run:
                 x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
                 fields = summarize(termination, tolerances, variables, self._objective, group)
                 fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
-                return monitor.report(Result(x=x, jac=jac, history=None, **fields))
+                aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
+                return monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
 
     def _agree(self) -> tuple[Method, Tolerances]:
         settings, group, variables = self._settings, self._group, self._variables

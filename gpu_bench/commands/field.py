@@ -1,7 +1,8 @@
 """Workloads from scientific libraries: evaluations and seconds to an f that both sides reach.
 
 Each solver runs from the same starts until f stops falling or the workload's budget is spent.
-scalcg+ is then compared with each peer just above the higher of their two last values. In the row
+scalcg+ is then compared with each peer just above the higher of their two last values. Starts from
+which the two end in different minima are counted apart, unless there are no others. In the row
 "L-BFGS-B, precond", scalcg+ has the workload's preconditioner; L-BFGS-B cannot take one.
 """
 
@@ -44,7 +45,9 @@ class Comparison(NamedTuple):
     @classmethod
     def of(cls, ours: list[Descent], theirs: list[Descent]) -> "Comparison":
         runs = list(zip(ours, theirs, strict=True))
-        costs = [(*a.cost_to(f := a.shared_value(b)), *b.cost_to(f)) for a, b in runs]
+        # The side that goes on to the better minimum would pass the worse one's f early.
+        alike = [(a, b) for a, b in runs if not (a.is_worse_than(b) or b.is_worse_than(a))]
+        costs = [(*a.cost_to(f := a.shared_value(b)), *b.cost_to(f)) for a, b in alike or runs]
         rows = [(a, b, s, t, a / b, s / t) for a, s, b, t in costs]
         a, b, s, t, share, share_of_time = map(statistics.median, zip(*rows, strict=True))
         worse = sum(a.is_worse_than(b) for a, b in runs), sum(b.is_worse_than(a) for a, b in runs)

@@ -38,6 +38,9 @@ class Monitor(Protocol):
         With `unsettled`, entries are left out whose error is worth less than the rounding of f.
         """
 
+    def accept_latest(self) -> None:
+        """Called when the point of the latest evaluation becomes x."""
+
     def observe(self, it: Iterate) -> None:
         """Called at x0 and after each iteration, when the vectors and `it` agree."""
 
@@ -221,6 +224,8 @@ class Solver:
         elif keep and slot is not None:
             self._quietly(pairs.record_pair, method, it, p, step / (1 + slide), keep, slot)
         it.slides = it.slides + 1 if slide else 0
+        if not slide:
+            self._monitor.accept_latest()
         if anchor:
             it.anchor_f = anchor.f
         self.trial, self.has_moved = None, True

@@ -30,6 +30,7 @@ class Settings:
     method: str | None = field(default=DEFAULT_METHOD, metadata=_NOT_IN_OPTIONS)
     jac: bool | str | Callable[..., Any] | None = field(default=None, metadata=_NOT_IN_OPTIONS)
     _: KW_ONLY
+    has_aux: bool = False
     xp: str | ModuleType | None = None
     device: Any = None
     dtype: Any = None

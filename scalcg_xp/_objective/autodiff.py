@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 
 from scalcg_xp._arrays import Array
 
-_Function: TypeAlias = Callable[[Array], Any]
-_ValueAndGradient: TypeAlias = Callable[[Array], tuple[Any, Array]]
+_Function: TypeAlias = Callable[[Array], tuple[Any, Any]]  # to f and aux
+_ValueAndGradient: TypeAlias = Callable[
+    [Array], tuple[Any, Any, Array]
+]  # to f, aux and the gradient
 
 _CUT_GRAPH = (
     "fun writes x into other tensors, as vector_to_parameters does. That cuts the graph, so "
@@ -23,14 +25,14 @@ class _Torch:
         self._calls = 0
         self._watched: list[tuple[Array, float]] = []  # the graph's other leaves, at the first call
 
-    def __call__(self, x: Array) -> tuple[Any, Array]:
+    def __call__(self, x: Array) -> tuple[Any, Any, Array]:
         import torch
 
         with torch.inference_mode(False), torch.enable_grad():
             leaf = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
             # torch lets nobody write to a leaf, and the objective may want to.
             given = leaf.clone()
-            f, gradient = self._function(given), None
+            (f, aux), gradient = self._function(given), None
             if getattr(f, "requires_grad", False):
                 if self._calls < 2:
                     self._check_graph(f, leaf, given)
@@ -40,7 +42,7 @@ class _Torch:
                 "torch cannot differentiate fun: its value is not connected to x. Compute it "
                 "from x in torch operations, without .item(), .detach() or NumPy, or pass jac=."
             )
-        return f, gradient.resolve_conj().to_dense()
+        return f, aux, gradient.resolve_conj().to_dense()
 
     def _check_graph(self, f: Array, leaf: Array, given: Array) -> None:
         import torch
@@ -76,15 +78,15 @@ def _leaves(f: Array) -> list[Array]:
 def _jax(function: _Function) -> _ValueAndGradient:
     import jax
 
-    differentiated = jax.value_and_grad(function)
+    differentiated = jax.value_and_grad(function, has_aux=True)
 
-    def value_and_gradient(x: Array) -> tuple[Any, Array]:
+    def value_and_gradient(x: Array) -> tuple[Any, Any, Array]:
         # JAX differentiates along explicit axes only while their mesh is current.
         mesh = getattr(x.sharding, "mesh", None)
         with jax.set_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext():
-            f, gradient = differentiated(x)
+            (f, aux), gradient = differentiated(x)
         # JAX's complex gradient is the conjugate of the direction of steepest ascent.
-        return f, gradient.conj() if x.dtype.kind == "c" else gradient
+        return f, aux, gradient.conj() if x.dtype.kind == "c" else gradient
 
     return value_and_gradient
 

@@ -73,7 +73,8 @@ class Estimate(NamedTuple):
 
 
 class Differences:
-    def __init__(self, function: Callable[[Vector], float], rule: StepRule, box: Box) -> None:
+    def __init__(self, function: Callable[[Vector, bool], float], rule: StepRule, box: Box) -> None:
+        """`function` is also told whether its point is x itself."""
         self._function, self._rule = function, rule
         self._lower, self._upper = (np.broadcast_to(side, rule.typical.shape) for side in box)
         self._given = rule.absolute is not None or rule.relative is not None
@@ -96,10 +97,12 @@ class Differences:
     def __call__(self, x: Vector, spare_calls: float) -> Estimate:
         """It makes `least_calls` calls, and up to `spare_calls` more."""
         allowed, n = self.least_calls - 1 + max(0, spare_calls), x.size
-        f = self._function(x.copy())
+        f = self._function(x.copy(), True)
         if not math.isfinite(f):
             return Estimate(f, np.zeros_like(x))
-        stencil = Stencil(self._function, x, f, self._lower, self._upper, allowed)
+        stencil = Stencil(
+            lambda z: self._function(z, False), x, f, self._lower, self._upper, allowed
+        )
         if self.state is None:
             eps = float(np.finfo(x.dtype).eps)
             self.state = DifferenceState([1.0] * n, [0.0] * n, [0.0] * n, f, eps, _FORWARD)

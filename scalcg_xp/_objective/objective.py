@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ from scalcg_xp._objective.returned import (
     checked_scalar,
     checked_value,
     checked_vector,
+    split_aux,
 )
 from scalcg_xp._vectors import Box
 
@@ -43,6 +45,7 @@ class Objective:
         maxfev: float | None = None,
         box: Box | None = None,
         steps: Steps = (None, None),
+        has_aux: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function of x, not {fun!r:.60}.")
@@ -52,13 +55,15 @@ class Objective:
         self._maxfev = maxfev or math.inf
         self.nfev = self.njev = 0
         self.running = False
-        self.saved_differences: DifferenceState | None = (
-            None  # of the differences, after the last iteration
-        )
+        self.saved_differences: DifferenceState | None = None
         self.gradient_error: GradientError | None = None  # of the latest, if it is from differences
+        # What `fun` returned beside f: at the latest evaluation, and at the last one that became x.
+        self.has_aux = has_aux
+        self.aux: Any = None
+        self.aux_at_x: Any = None
         self._both = self._with_gradient(jac)
         # The commonest case needs no reshaping on the way in or out.
-        self._direct = jac is True and variables.is_numpy_vector
+        self._direct = jac is True and variables.is_numpy_vector and not has_aux
         self._differences = None if self._both else self._build_differences(scale, box, steps)
 
     @property
@@ -103,13 +108,21 @@ class Objective:
         self.nfev += 1
         return self._fun(x, *self._args)
 
+    def _without_aux(self, returned: Any) -> Any:
+        if self.has_aux:
+            returned, self.aux = split_aux(returned)
+        return returned
+
     def _with_gradient(self, jac: object) -> Callable[[Array], tuple[Any, Any]] | None:
         """From flat x to f and the flat gradient; None if that takes finite differences."""
         variables = self._variables
         call, unflatten = variables.call, variables.unflatten
 
         def checked(f: Any, g: Any) -> tuple[Any, Array]:
-            return f, checked_vector(g, variables)
+            if self.has_aux and callable(jac) and type(g) is tuple and len(g) == 2:
+                with suppress(TypeError, ValueError):  # `grad` with has_aux returns (g, aux)
+                    return self._without_aux(f), checked_vector(g[0], variables)
+            return self._without_aux(f), checked_vector(g, variables)
 
         if callable(jac):
             # fun gets a copy, since it may change its argument before jac sees it.
@@ -118,7 +131,9 @@ class Objective:
                 call(jac, unflatten(flat), *self._args),
             )
         if isinstance(jac, (bool, np.bool_, int)) and jac:
-            return lambda flat: checked(*checked_pair(call(self._call, unflatten(flat))))
+            return lambda flat: checked(
+                *checked_pair(call(self._call, unflatten(flat)), self.has_aux)
+            )
         if isinstance(jac, str) and jac in _DIFFERENCE_NAMES:
             return None
         if jac is not None and jac is not False:
@@ -128,10 +143,22 @@ class Objective:
             )
         if not (autodiff := AUTODIFF.get(library_name(variables.xp))):
             return None
-        if isinstance(variables, TreeVariables):
-            return autodiff(lambda flat: checked_scalar(self._call(unflatten(flat))))
-        both = autodiff(lambda x: checked_scalar(self._call(x)))
-        return lambda flat: checked(*call(both, unflatten(flat)))
+        is_tree = isinstance(variables, TreeVariables)  # it is differentiated as its flat vector
+
+        def with_aux(x: Array) -> tuple[Any, Any]:
+            returned = self._call(unflatten(x) if is_tree else x)
+            f, aux = split_aux(returned) if self.has_aux else (returned, None)
+            return checked_scalar(f), aux
+
+        differentiated = autodiff(with_aux)
+
+        def both(flat: Array) -> tuple[Any, Array]:
+            f, self.aux, g = (
+                differentiated(flat) if is_tree else call(differentiated, unflatten(flat))
+            )
+            return f, g if is_tree else checked_vector(g, variables)
+
+        return both
 
     def _build_differences(self, scale: Array | None, box: Box | None, steps: Steps) -> Differences:
         variables = self._variables
@@ -142,8 +169,10 @@ class Objective:
                 "pass jac=True, or write fun in torch or JAX, which differentiate it."
             )
 
-        def value(point: Array) -> float:
+        def value(point: Array, is_centre: bool) -> float:
             f = variables.call(self._call, variables.unflatten(variables.real(point)))
+            if self.has_aux:
+                f = self._without_aux(f) if is_centre else split_aux(f)[0]
             return float(checked_value(f, variables))
 
         typical = np.ones(variables.n) if scale is None else to_host(scale)

@@ -34,16 +34,25 @@ def checked_flat_result(returned: object, variables: Variables) -> tuple[Array |
     return checked_value(f, variables), g
 
 
-def checked_pair(returned: object) -> tuple[object, object]:
+def split_aux(returned: object) -> tuple[object, object]:
+    if not (isinstance(returned, (tuple, list)) and len(returned) == 2):
+        raise TypeError(
+            f"With has_aux=True, fun must return (f, aux) in the place of f, not "
+            f"{_describe(returned)}. With jac=True as well, that is ((f, aux), gradient)."
+        )
+    return returned[0], returned[1]
+
+
+def checked_pair(returned: object, has_aux: bool = False) -> tuple[object, object]:
     if not (isinstance(returned, (tuple, list)) and len(returned) == 2):
         raise TypeError(
             f"With jac=True, fun must return the pair (f, gradient), not {_describe(returned)}. "
             "Return both, or pass the gradient as a function: jac=gradient."
         )
-    if isinstance(returned[0], (tuple, list)) and len(returned[0]) > 1:
+    if not has_aux and isinstance(returned[0], (tuple, list)) and len(returned[0]) > 1:
         raise TypeError(
-            f"fun returned {len(returned[0])} items in the place of f, as value_and_grad does with "
-            "has_aux. Return (f, gradient) alone, and keep the rest in a variable of your own."
+            f"fun returned {len(returned[0])} items in the place of f. If they are (f, aux), pass "
+            "has_aux=True."
         )
     return returned[0], returned[1]
 
@@ -53,7 +62,9 @@ def checked_scalar(f: Array) -> Array:
     if isinstance(f, Real):
         return f
     if isinstance(f, (tuple, list)) and len(f) == 2:
-        raise TypeError("fun returned a pair. If it is (f, gradient), pass jac=True.")
+        raise TypeError(
+            "fun returned a pair. If it is (f, gradient), pass jac=True; if (f, aux), has_aux=True."
+        )
     if isinstance(f, (tuple, list)) and len(f) == 1:
         return checked_scalar(f[0])
     if not is_foreign_array(f):
@@ -99,7 +110,10 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
     if not is_foreign_array(g):
         g = _read(g)
     if not is_array(g):
-        raise TypeError(f"{name} must be an array of numbers like x, not {_describe(g)}.")
+        raise TypeError(
+            f"{name} must be an array of numbers like x, not {_describe(g)}. "
+            "To return other values beside f, see has_aux."
+        )
     if "complex" in dtype_name(g.dtype) and not variables.is_complex:
         raise TypeError(f"{name} is complex, but x is real: start from a complex x0.")
     if not _is_native(g, variables) and on_host(g) and variables.is_on_host:

@@ -75,6 +75,9 @@ class Monitor:
         error = self._objective.gradient_error
         return 0.0 if error is None else error.of_unsettled if unsettled else error.of_all
 
+    def accept_latest(self) -> None:
+        self._objective.aux_at_x = self._objective.aux
+
     def observe(self, it: Iterate) -> None:
         self._objective.save_differences()
         starting, self.it, nfev = self.it is None, it, self._objective.nfev
@@ -90,7 +93,7 @@ class Monitor:
             self._writer.write_if_due()
         if self._callback and not starting:
             try:
-                self._variables.call(self._callback, self._copy_of_x, it, nfev)
+                self._variables.call(self._callback, self._copy_of_x, it, self._objective)
             except StopIteration:
                 self._group.request_stop(Status.CALLBACK)
             except BaseException as error:

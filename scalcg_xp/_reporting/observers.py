@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scalcg_xp._algorithm import Iterate
 from scalcg_xp._arrays import Array
 from scalcg_xp._errors import import_extra
+from scalcg_xp._objective import Objective
 from scalcg_xp._reporting.result import IntermediateResult
 
 _COLUMNS = ("nit", "nfev", "fun", "gmax", "estimated", "time")
@@ -34,11 +35,13 @@ class Callback:
         self._function = function
         self._wants_result = wants_result(function)
 
-    def __call__(self, copy_of_x: Callable[[], Array], it: Iterate, nfev: int) -> None:
+    def __call__(self, copy_of_x: Callable[[], Array], it: Iterate, objective: Objective) -> None:
         if not self._wants_result:
             self._function(copy_of_x())
             return
-        result = IntermediateResult(copy_of_x, it.f, it.gmax, it.nit, nfev, it.estimated)
+        result = IntermediateResult(
+            copy_of_x, it.f, it.gmax, it.nit, objective.nfev, it.estimated, objective.aux
+        )
         reference = weakref.ref(result)
         try:
             self._function(intermediate_result=result)

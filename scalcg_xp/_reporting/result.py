@@ -15,7 +15,7 @@ from scalcg_xp._input import Variables
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import Choice
 
-_INTERMEDIATE = ("x", "fun", "gmax", "nit", "nfev", "estimated")
+_INTERMEDIATE = ("x", "fun", "gmax", "nit", "nfev", "estimated", "aux")
 
 
 class Backend(str):
@@ -38,7 +38,7 @@ class Backend(str):
 class Result(dict[str, Any]):
     """A dict whose keys are attributes too, as in SciPy. It compares and hashes by identity.
 
-    `fun` and `jac` are what the objective returned at exactly `x`.
+    `fun`, `jac` and `aux` are what the objective returned at exactly `x`.
     """
 
     message: str
@@ -55,6 +55,7 @@ class Result(dict[str, Any]):
     npairs: int
     history: dict[str, NDArray[Any]] | None
     state: State | None
+    aux: Any
 
     __eq__, __ne__ = object.__eq__, object.__ne__
     __hash__ = object.__hash__  # type: ignore[assignment]
@@ -83,6 +84,7 @@ class Result(dict[str, Any]):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.update(fields)
+        self.setdefault("aux", None)  # older pickles lack it
 
     def copy(self) -> "Result":
         return copy.copy(self)
@@ -99,6 +101,7 @@ class IntermediateResult(Mapping[str, Any]):
     nit: int
     nfev: int
     estimated: bool  # the objective was not evaluated at x; fun and gmax are predictions
+    aux: Any = None  # of the latest evaluation
 
     @cached_property
     def x(self) -> Array:
@@ -131,6 +134,8 @@ class IntermediateResult(Mapping[str, Any]):
 def _table(fields: Mapping[str, Any]) -> str:
     shown = {str(name): value for name, value in fields.items() if value is not None}
     width = max(map(len, shown), default=0)
+    if "aux" in shown:  # printing it might read the device
+        shown["aux"] = f"a {type(shown['aux']).__name__}"
     return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in shown.items())
 
 
