@@ -53,7 +53,9 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         message, backend, history, state, aux`.
         `fun`, `jac` and `aux` are what the objective returned at `x`.
     """
-    group = ProcessGroup() if settings.comm is None else MpiGroup(settings.comm)
+    group = ProcessGroup() if settings.comm is None else settings.comm
+    if not isinstance(group, ProcessGroup):  # the torch optimizer passes one of its own
+        group = MpiGroup(settings.comm)
     with ExitStack() as cleanup:
         with group.together():
             complete(settings, unknown_keywords)

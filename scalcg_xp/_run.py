@@ -104,7 +104,7 @@ class Run:
     def _build_layer(self, method: Method) -> LocalLayer:
         precision, choice = self._pair_precision, self._choice
         # Ranks must keep the same pairs, so none may settle for fewer.
-        budget = PairBudget(method.pairs, precision, method.has_memory and self._group.size == 1)
+        budget = PairBudget(method.pairs, precision, method.has_memory and self._group.is_alone)
         start = self._checkpointer.initial_vectors(method, precision)
         # A preconditioner takes the place of every diagonal, the caller's included.
         geometry = None if self._precond else self._scale, self._precond, self._box

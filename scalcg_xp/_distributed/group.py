@@ -15,6 +15,7 @@ class ProcessGroup:
 
     rank = 0
     size = 1
+    is_alone = True  # no other process has to take the same decisions
     synchronized = True  # every process is at the same place, so a collective call is safe
 
     def __init__(self) -> None:

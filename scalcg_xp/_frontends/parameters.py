@@ -1,13 +1,15 @@
 """torch parameters and a closure, as a flat vector and an objective. It imports torch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 
 from scalcg_xp._arrays import Array, has_float64
 from scalcg_xp._bounds import Bounds
+from scalcg_xp._frontends.closure import Closure, StaleLossCheck
+from scalcg_xp._frontends.replicas import Replicas
 from scalcg_xp._input import box_for, prepare
 
 
@@ -17,13 +19,22 @@ class Parameters:
     x0: Array
     f0: float
     first_loss: Any
+    bounds: Any  # around the flat vector
+    replicas: Replicas | None
 
     def __init__(self, parameters: list[Array], closure: Callable[[], Any]) -> None:
-        self._all, self._closure = parameters, closure
-        # A tied weight may be listed twice.
-        numbers = {id(p): k for k, p in reversed(list(enumerate(parameters))) if p.requires_grad}
-        self._numbers = sorted(numbers.values())
-        self.free = [parameters[k] for k in self._numbers]
+        self._all, self.closure = parameters, Closure(closure, parameters)
+        self._first: tuple[Any, Array] | None = None
+        self._choose(
+            [k for k, p in enumerate(parameters) if p.requires_grad] or range(len(parameters))
+        )
+
+    def _choose(self, numbers: Iterable[int]) -> None:
+        """Let these parameters be the variables. A tied weight may be listed twice."""
+        self._numbers = sorted(
+            {id(self._all[k]): k for k in sorted(numbers, reverse=True)}.values()
+        )
+        self.free = [self._all[k] for k in self._numbers]
         self._sizes = [_real(p).numel() for p in self.free]
         self.layout = [[k, size] for k, size in zip(self._numbers, self._sizes, strict=True)]
         for k, p in zip(self._numbers, self.free, strict=True):
@@ -34,38 +45,52 @@ class Parameters:
                 )
         is_double = any(_real(p).dtype == torch.float64 for p in self.free)
         self._dtype = torch.float64 if is_double else torch.float32
-        self._first: tuple[Any, Array] | None = None
-        self.calls = 0
 
-    def loss(self) -> Any:
-        self.calls += 1
-        with torch.enable_grad():
-            return self._closure()
+    def start(self, bounds: Any) -> None:
+        """Make the first call, inside the bounds. It shows which parameters have a gradient."""
+        self._enter(bounds)
+        self.first_loss, self.replicas = Replicas.of_call(self.closure, self._all)
+        loss, layout = self.first_loss, self.layout
+        self._choose(
+            k for k, p in enumerate(self._all) if p.requires_grad or self.closure.has_set(k)
+        )
+        if not self.free:
+            return
+        if self.layout != layout and self._enter(bounds):
+            loss = self.closure()
+        gradient = self._gradient()
+        if not gradient.any():
+            self.closure.require_gradient(loss)
+        self._first, self.f0 = (loss, gradient), float(loss)
+        self._check_loss = StaleLossCheck(self.x0, self.f0, gradient)
+        if self.replicas:
+            self.f0 = self.replicas.mean_loss(self.f0, gradient)
 
-    def start(self, bounds: Any) -> Array:
-        """Make the first call, inside the bounds, and return its point."""
+    def _enter(self, bounds: Any) -> bool:
+        """Take x0 from the parameters, and clip them. Returns whether there are bounds."""
         self.x0 = self._joined(self.free)
+        self.bounds = self._flat_bounds(bounds) if isinstance(bounds, Bounds) else bounds
         variables = prepare(self.x0)[0]
-        if box := box_for(bounds, variables):
+        if box := box_for(self.bounds, variables):
             self.x0 = box.clip(variables.xp, self.x0)
             self.write(self.x0)
-        self._first = self._evaluate()
-        self.first_loss = self._first[0]
-        self.f0 = float(self.first_loss)
-        return self.x0
+        return box is not None
 
     def objective(self, x: Array) -> tuple[Any, Array]:
         first, self._first = self._first, None
         if first and torch.equal(x, self.x0):
             return first
         self.write(x)
-        return self._evaluate()
+        loss = self.closure()
+        if not self.replicas:  # one rank's own loss may well be constant
+            self._check_loss(x, loss)
+        return loss, self._gradient()
 
     def write(self, x: Array) -> None:
         for p, piece in zip(self.free, x.split(self._sizes), strict=True):
             _real(p).copy_(piece.view(_real(p).shape))
 
-    def flat_bounds(self, bounds: Bounds) -> Bounds:
+    def _flat_bounds(self, bounds: Bounds) -> Bounds:
         return Bounds(self._side(bounds.lower, -math.inf), self._side(bounds.upper, math.inf))
 
     def _side(self, side: Any, missing: float) -> Any:
@@ -85,14 +110,10 @@ class Parameters:
             pieces.append(value.broadcast_to(_real(p).shape).reshape(-1))
         return torch.cat(pieces)
 
-    def _evaluate(self) -> tuple[Any, Array]:
-        loss = self.loss()
-        if loss is None:
-            raise TypeError("The closure returned None: it must return the loss, after backward().")
-        gradients = [
-            torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.free
-        ]
-        return loss, self._joined(gradients)
+    def _gradient(self) -> Array:
+        return self._joined(
+            [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.free]
+        )
 
     def _joined(self, tensors: list[Array]) -> Array:
         return torch.cat([_real(t.resolve_conj()).reshape(-1) for t in tensors]).to(self._dtype)

@@ -1,5 +1,6 @@
 """What the caller passes, checked once."""
 
+from scalcg_xp._input import checks
 from scalcg_xp._input.bounds import box_for
 from scalcg_xp._input.choices import choose_method, choose_tolerances, sized
 from scalcg_xp._input.options import OPTION_NAMES, complete
@@ -15,6 +16,7 @@ __all__ = [
     "TreeVariables",
     "Variables",
     "box_for",
+    "checks",
     "choose_method",
     "choose_tolerances",
     "complete",

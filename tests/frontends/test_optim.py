@@ -204,7 +204,10 @@ def test_an_exception_puts_the_parameters_back():
 def test_bad_arguments():
     a, b = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
     for parameters, keywords, message in (
-        ([{"params": [a]}, {"params": [b]}], {}, "one group"),
+        ([{"params": [a]}, {"params": [b], "max_iter": 3}], {}, "max_iter=3, but group 0"),
+        ([a], {"tolerance_grad": float("nan")}, "^tolerance_grad"),
+        ([a], {"max_eval": -1}, "^max_eval"),
+        ([a], {"history_size": -1}, "^history_size"),
         ([a], {"history_size": 3, "memory": 3}, "only one"),
         ([a], {"line_search_fn": "armijo"}, "strong_wolfe"),
         ([a, b], {"bounds": Bounds([0])}, "1 entries, but there are 2"),
