@@ -121,7 +121,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
                 if group.get(name) != first.get(name):
                     raise ValueError(
                         f"Group {k} has {name}={group.get(name)}, but group 0 has "
-                        f"{first.get(name)}. SCALCG solves one problem for all groups: make them equal."
+                        f"{first.get(name)}. Make them equal: all groups form one problem."
                     )
         return _Options.of(first)
 

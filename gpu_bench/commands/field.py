@@ -66,11 +66,11 @@ class Comparison(NamedTuple):
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--starts", type=int, default=3, help="the median is shown")
+    parser.add_argument("--starts", type=int, help="default: 3, and 9 for the cheapest workloads")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.starts < 1:
+    if arguments.starts is not None and arguments.starts < 1:
         raise ValueError(f"--starts must be 1 or more, not {arguments.starts}.")
     print_machine()
     workloads = dict(_available(arguments.only))
@@ -78,13 +78,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     def rows() -> Iterator[list[object]]:
         for name, workload in workloads.items():
-            for peer, comparison in _compare(name, workload, arguments.starts):
+            for peer, comparison in _compare(name, workload, arguments.starts or workload.starts):
                 found.setdefault(peer, []).append(comparison)
                 yield [name, workload.start(0).size, peer, *comparison.cells()]
 
-    title = (
-        f"scalcg+ / the peer: medians of {arguments.starts} starts, with libraries on one thread"
-    )
+    title = "scalcg+ / the peer: medians over the starts, with libraries on one thread"
     with threadpool_limits(1):
         stream_table(write_line, title, _HEADER, rows())
     print_table(

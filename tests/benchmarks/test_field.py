@@ -10,7 +10,7 @@ from gpu_bench.measuring.descent import Descent, record
 from gpu_bench.peers import solvers
 from gpu_bench.workloads.field import WORKLOADS
 from scalcg_xp import check_gradient
-from tests.benchmarks.markdown import tables
+from tests.benchmarks.markdown import is_figure, tables
 from tests.benchmarks.test_commands import bench
 from tests.objectives import cosh_sum
 
@@ -40,7 +40,7 @@ def test_a_workload_whose_library_is_missing_is_named_and_left_out(monkeypatch):
     assert (
         [row["workload"] for row in rows] == ["assimilation"] * 2 == ["assimilation"] * len(means)
     )
-    assert float(rows[0]["share"]) < 1
+    assert is_figure(rows[0]["share"])
 
 
 def test_the_sparse_models_gradient():

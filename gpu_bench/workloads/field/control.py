@@ -31,4 +31,4 @@ def quantum_gate(slots: int = 30) -> Workload:
     def start(seed: int) -> Any:
         return np.random.default_rng(seed).uniform(-1, 1, slots * len(controls))
 
-    return Workload(objective, start, 200, Bounds(-2.0, 2.0))
+    return Workload(objective, start, 200, Bounds(-2.0, 2.0), starts=9)

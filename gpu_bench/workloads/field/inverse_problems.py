@@ -37,7 +37,10 @@ def data_assimilation(n: int = 400) -> Workload:
     forecast = truth + 0.5 * random.normal(size=n)
     data = observed(truth) + 0.5 * random.normal(size=(8, n // 2))
     return Workload(
-        objective, lambda seed: forecast + 0.1 * np.random.default_rng(seed).normal(size=n), 1000
+        objective,
+        lambda seed: forecast + 0.1 * np.random.default_rng(seed).normal(size=n),
+        1000,
+        starts=9,
     )
 
 

@@ -15,6 +15,7 @@ class Workload(NamedTuple):
     bounds: Bounds | None = None
     own_optimizer: Solver | None = None  # of the field's library, unless that is L-BFGS-B
     precond: Callable[[Any], Any] | None = None  # one that its field would use
+    starts: int = 3
 
 
 def from_torch(loss: Callable[[Any], Any], shape: tuple[int, ...]) -> Objective:
