@@ -11,7 +11,7 @@ from scalcg_xp._distributed import ProcessGroup, require_same_iteration, require
 from scalcg_xp._input import Settings, box_for, choose_method, choose_tolerances, prepare, sized
 from scalcg_xp._objective import Objective, flat_preconditioner
 from scalcg_xp._reporting import Backend, Monitor, Result, summarize
-from scalcg_xp._vectors import LocalLayer, PairBudget, choose_kernels, pair_precision
+from scalcg_xp._vectors import LocalLayer, PairBudget, choose_kernels, dense_refusal, pair_precision
 
 
 class Run:
@@ -88,6 +88,9 @@ class Run:
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         method = sized(self._method, settings, variables.precision, total_n)
+        if method.dense_size and (group.size > 1 or variables.is_sharded):
+            why = "it cannot be split over ranks or devices"
+            raise ValueError(dense_refusal(total_n, variables.precision, why))
         max_step = settings.max_step and settings.max_step * variables.share_of_modulus
         method = replace(method, bounded=any(bounded), max_step=max_step)
         tolerances = choose_tolerances(settings, method, variables, total_n)
@@ -104,7 +107,8 @@ class Run:
     def _build_layer(self, method: Method) -> LocalLayer:
         precision, choice = self._pair_precision, self._choice
         # Ranks must keep the same pairs, so none may settle for fewer.
-        budget = PairBudget(method.pairs, precision, method.has_memory and self._group.is_alone)
+        may_shrink = method.has_memory and self._group.is_alone
+        budget = PairBudget(method.pairs, precision, may_shrink, method.dense_size > 0)
         start = self._checkpointer.initial_vectors(method, precision)
         # A preconditioner takes the place of every diagonal, the caller's included.
         geometry = None if self._precond else self._scale, self._precond, self._box

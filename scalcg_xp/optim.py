@@ -62,6 +62,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         tolerance_change: A `step` ends when an iteration changes the loss by less than this.
             A negative tolerance is off.
         history_size, memory: Two names for the most pairs to keep. The default suits the size.
+            "full" keeps a dense, self-scaled inverse Hessian instead.
         bounds: `Bounds(lower, upper)`. A side is None, a number, or a list with an entry for
             each parameter.
         max_step: The most that any entry of a parameter may move in one iteration or trial.

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from gpu_bench.commands import throughput
-from gpu_bench.measuring.devices import Device, add_device_flags, free_host_bytes
+from gpu_bench.measuring.devices import Device, add_device_flags, free_bytes_on_host
 from gpu_bench.measuring.time_to_solution import TimeToSolution
 from gpu_bench.output.tables import Write, machine, size, stream_table, write_line
 from gpu_bench.peers import solvers
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _describe(device: Device, write: Write) -> None:
     write(f"# scalcg_xp: {device}\n\n- Date: {datetime.date.today()}\n- Machine: {machine()}")
     on_device = "" if device.on_host else f", and {device.free_bytes() / 1e9:.3g} GB on the device"
-    write(f"- Free memory: {free_host_bytes() / 1e9:.3g} GB on the host{on_device}")
+    write(f"- Free memory: {free_bytes_on_host() / 1e9:.3g} GB on the host{on_device}")
     if device.backend != "cupy" and (obstacle := gpu_obstacle()):
         write(f"- Not on CuPy: {obstacle}")
     if device.fused_obstacle:

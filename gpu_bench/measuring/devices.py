@@ -1,18 +1,18 @@
 """The device that a benchmark runs on: its problems, its clock and its memory."""
 
 import argparse
+import math
 import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpu_bench.measuring.meter import Objective
 from scalcg_xp import get_backend, problems
-from scalcg_xp._arrays import device_scope, dtype_name, has_float64, moved, on_host
+from scalcg_xp._arrays import device_scope, dtype_name, free_host_bytes, has_float64, moved, on_host
 from scalcg_xp._backend import choose_device, gpu_obstacle
 from scalcg_xp._vectors import fused_obstacle
 
@@ -109,7 +109,7 @@ class Device:
 
     def free_bytes(self) -> float:
         if self.on_host:
-            return free_host_bytes()
+            return free_bytes_on_host()
         if self.backend == "jax":
             stats = self._like.device.memory_stats() or {}
             return float(stats.get("bytes_limit", _ASSUMED_FREE) - stats.get("bytes_in_use", 0))
@@ -121,15 +121,9 @@ class Device:
         return _ASSUMED_FREE
 
 
-def free_host_bytes() -> float:
-    """Linux ends a process that takes too much, so there is no error to catch."""
-    free = _ASSUMED_FREE
-    with suppress(OSError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    with suppress(OSError, ValueError):  # a container's limit, unless it is "max"
-        limit, used = (Path(f"/sys/fs/cgroup/memory.{k}").read_text() for k in ("max", "current"))
-        free = min(free, int(limit) - int(used))
-    return free
+def free_bytes_on_host() -> float:
+    free = free_host_bytes()
+    return free if free < math.inf else _ASSUMED_FREE
 
 
 def _best_backend(name: str | None) -> tuple[str, str | None]:

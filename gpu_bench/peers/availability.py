@@ -4,7 +4,7 @@ import gc
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from gpu_bench.measuring.devices import Device, free_host_bytes
+from gpu_bench.measuring.devices import Device, free_bytes_on_host
 from gpu_bench.measuring.meter import Meter
 from gpu_bench.output.tables import Write
 from gpu_bench.peers.solvers import Solver
@@ -38,7 +38,7 @@ def ready(candidates: Iterable[Solver], device: Device, write: Write) -> list[So
 
 def fits(solver: Solver, device: Device, n: int, dtype: str) -> bool:
     width = 4 if dtype == "float32" and solver.library != "numpy" else 8
-    free = device.free_bytes() if device.hosts(solver.library) else free_host_bytes()
+    free = device.free_bytes() if device.hosts(solver.library) else free_bytes_on_host()
     return (solver.vectors + _OBJECTIVES_VECTORS) * n * width <= _USABLE * free
 
 

@@ -21,6 +21,7 @@ class Method:
     first_c2: float = 0.5  # CONMIN asks more of the first trial than of the later ones
     two_norm: bool = False  # stop by (42) instead of (26)
     has_memory: bool = False  # the pairs form a `LimitedMemory`, which gives every direction
+    dense_size: int = 0  # n, if a dense inverse Hessian takes the place of that memory
     preconditioned: bool = False
     bounded: bool = False
     max_step: float | None = None  # the most that a variable may move from x

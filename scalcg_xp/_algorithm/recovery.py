@@ -31,12 +31,12 @@ def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
             solver.restart(lowest.step)
             return solver.count_iteration(line, restart=True)
     it.noisy_lines += it.idle_steps > 0 and not refined
-    is_last_resort = it.steepest and it.diagonal_age is None and not refined
+    is_last_resort = it.steepest and not it.has_learned_metric and not refined
     if is_last_resort and solver.provenance is Provenance.EVALUATED:
         raise StopError(failure)
     solver.require(1)
     if it.steepest:
-        solver.forget_diagonal()
+        solver.forget_metric()
     return restart_at_x(solver)
 
 

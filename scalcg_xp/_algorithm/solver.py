@@ -83,6 +83,8 @@ class Solver:
         if resumed is None:
             p = self.evaluate_x()
             resumed = Iterate(p.f, p.gmax, p.free_gmax, best_f=p.f, best_gmax=p.free_gmax)
+        if method.dense_size and resumed.dense_updates is None:
+            resumed.dense_updates = 0
         self.it = resumed
 
     @property
@@ -193,9 +195,10 @@ class Solver:
         it = self.it
         it.memory.yy, it.diagonal_age = self._vectors.renew_diagonal(it.pairs), 0
 
-    def forget_diagonal(self) -> None:
-        self._vectors.forget_diagonal()
-        self.it.diagonal_age = None
+    def forget_metric(self) -> None:
+        self._vectors.forget_metric()
+        it = self.it
+        it.diagonal_age, it.dense_updates = None, it.dense_updates and 0
 
     def count_iteration(self, line: Line, restart: bool, noisy: bool | None = None) -> None:
         it = self.it
@@ -209,17 +212,26 @@ class Solver:
         self, update: DirectionUpdate, step: float, slide: float, anchor: Point | None
     ) -> None:
         it, method, p, keep = self.it, self.method, self.products, None
-        direction, of_pairs, first_trial, theta, restart, steepest = update
+        direction, of_pairs, first_trial, theta, restart, steepest, dense = update
         # The last step of a run is seldom an exact one, and its pair would never be used.
         is_last = self.trial and self.trial.solved and not slide and method.has_memory
         if restart and not (steepest or is_last):
             keep = pairs.pair_to_keep(method, it, p)
         move = StepUpdate(
-            step, slide, direction, of_pairs, first_trial, keep, anchor.step if anchor else None
+            step,
+            slide,
+            direction,
+            of_pairs,
+            first_trial,
+            keep,
+            anchor.step if anchor else None,
+            dense,
         )
         slot = self._vectors.advance(move)
         it.first_trial, it.theta, it.steepest = first_trial, theta, steepest
-        if steepest:
+        if dense:
+            it.dense_updates = (it.dense_updates or 0) + 1
+        elif steepest:
             it.pair, it.memory = None, LimitedMemory()
         elif keep and slot is not None:
             self._quietly(pairs.record_pair, method, it, p, step / (1 + slide), keep, slot)

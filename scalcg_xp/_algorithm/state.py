@@ -54,6 +54,7 @@ class Iterate:
     # Updates of the shadow since it last became the diagonal; None without a diagonal.
     diagonal_age: int | None = None
     most_pairs: int = 0
+    dense_updates: int | None = None  # of a dense inverse Hessian, since it was the identity
 
     # Sliding. The anchor is an evaluated point to go back to.
     slides: int = 0  # slides in a row; after any, f and the gradient are estimates
@@ -86,6 +87,10 @@ class Iterate:
     @property
     def estimated(self) -> bool:
         return self.slides > 0
+
+    @property
+    def has_learned_metric(self) -> bool:
+        return self.diagonal_age is not None or bool(self.dense_updates)
 
     @property
     def pairs(self) -> int:

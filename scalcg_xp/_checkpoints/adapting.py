@@ -11,12 +11,15 @@ from scalcg_xp._vectors import is_of_a_pair
 
 def adapt(it: Iterate, vectors: dict[str, Array], method: Method) -> None:
     """Change both in place. With the options of the stored run, nothing changes."""
-    metric_changes = ("mg" in vectors) != method.preconditioned or (
-        it.diagonal_age is not None and not method.learns_diagonal
+    was_dense = it.dense_updates is not None
+    metric_changes = (
+        was_dense != bool(method.dense_size)
+        or ("mg" in vectors and not was_dense) != method.preconditioned
+        or (it.diagonal_age is not None and not method.learns_diagonal)
     )
     if metric_changes or (it.memory.order and not method.has_memory):
-        it.pair, it.memory, it.diagonal_age = None, LimitedMemory(), None
-        for name in ("mg", "diagonal", "shadow"):
+        it.pair, it.memory, it.diagonal_age, it.dense_updates = None, LimitedMemory(), None, None
+        for name in ("mg", "diagonal", "shadow", "inverse_hessian"):
             vectors.pop(name, None)
     if it.pair and method.has_memory:
         _pair_into_memory(it, vectors)

@@ -21,7 +21,7 @@ _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
     *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
-    *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
+    *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0", "dense_updates"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -48,6 +48,7 @@ class Header:
             *("x", "g", "d"),
             *["anchor"] * it.estimated,
             *["mg"] * self.preconditioned,
+            *["inverse_hessian"] * (it.dense_updates is not None),
             *["diagonal", "shadow"] * (it.diagonal_age is not None),
             *(f"{side}{slot}" for slot in range(it.pairs) for side in "sy"),
         ]
@@ -87,6 +88,7 @@ def decode(
     stored = record["iterate"]
     # The first files of version 2 lack these. Without bounds or x_scale they are the same.
     stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
+    stored.setdefault("dense_updates", None)
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
         method=record["method"],
@@ -143,7 +145,8 @@ def _from_version_1(
 
 def check_vectors(header: Header, vectors: Mapping[str, Array]) -> None:
     n = math.prod(header.shape) * (2 if header.is_complex else 1)
-    if any(v.shape != (n,) or v.dtype.kind != "f" for v in vectors.values()):
+    shapes = dict.fromkeys(vectors, (n,)) | {"inverse_hessian": (n, n)}
+    if any(v.shape != shapes[name] or v.dtype.kind != "f" for name, v in vectors.items()):
         raise ValueError(f"its vectors are not all {n} real numbers")
 
 

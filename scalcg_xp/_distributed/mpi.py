@@ -106,8 +106,8 @@ class MpiGroup(ProcessGroup):
         gram: Table = table.sum(axis=0).reshape(pairs, pairs)
         return gram
 
-    def forget_diagonal(self) -> None:
-        self._local.forget_diagonal()
+    def forget_metric(self) -> None:
+        self._local.forget_metric()
 
     def _pool(self, numbers: Callable[[], Table], size: int) -> Table:
         """Every rank's numbers, in one collective call that carries the requests too."""

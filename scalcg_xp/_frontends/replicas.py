@@ -94,8 +94,8 @@ class Replicas(ProcessGroup):
     def return_to_anchor(self) -> None:
         self._local.return_to_anchor()
 
-    def forget_diagonal(self) -> None:
-        self._local.forget_diagonal()
+    def forget_metric(self) -> None:
+        self._local.forget_metric()
 
     def _gathered(self, numbers: Table) -> Table:
         """A row for each rank. It travels on the parameters' device, as NCCL needs."""

@@ -48,7 +48,9 @@ def norm(name: str, value: object) -> object:
 
 def memory(name: str, value: object) -> int | str:
     if isinstance(value, str):
-        if value.lower() != "auto":
-            raise ValueError(f"{name} must be 'auto' or a number of pairs, not {value!r}.")
-        return "auto"
+        if value.lower() not in ("auto", "full"):
+            raise ValueError(
+                f"{name} must be 'auto' or a number of pairs, or 'full', not {value!r}."
+            )
+        return value.lower()
     return int(min(count(name, value), MOST_PAIRS))

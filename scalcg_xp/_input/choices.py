@@ -36,6 +36,8 @@ def choose_method(settings: Settings) -> Method:
         method = replace(method, has_memory=False)
     if not method.has_memory:
         return _without_memory(method, settings)
+    if settings.memory == "full" and (settings.precond is not None or settings.theta):
+        raise ValueError("memory='full' takes the place of precond and theta: leave one out.")
     if settings.precond is not None and settings.theta not in (None, "diagonal"):
         raise ValueError("precond takes the place of theta: leave one of the two out.")
     return replace(method, preconditioned=settings.precond is not None)
@@ -66,6 +68,8 @@ def sized(method: Method, settings: Settings, precision: str, total_n: int) -> M
     """The method with its number of pairs, and without a diagonal that has no room."""
     if not method.has_memory:
         return method
+    if settings.memory == "full":
+        return replace(method, pairs=0, theta="one", dense_size=total_n)
     if isinstance(settings.memory, int):
         return replace(method, pairs=settings.memory)
     pairs, has_room = automatic_memory(total_n, precision, method.learns_diagonal)

@@ -62,7 +62,7 @@ def _prepare_array(
             raise ValueError(
                 f"{name} holds NaN or inf (as {dtype_name(dtype)}): start from a finite point."
             )
-    if hasattr(variables.device, "mesh"):
+    if variables.is_sharded:
         from scalcg_xp._input.sharded import ShardedVariables
 
         variables = ShardedVariables.of(variables, variables.device)

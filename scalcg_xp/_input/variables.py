@@ -47,6 +47,10 @@ class Variables:
         return self.is_complex
 
     @property
+    def is_sharded(self) -> bool:
+        return hasattr(self.device, "mesh")
+
+    @property
     def is_numpy_vector(self) -> bool:
         """Whether x is its own flat real vector, in NumPy."""
         is_vector = self.layout is None and len(self.shape) == 1 and not self.is_complex

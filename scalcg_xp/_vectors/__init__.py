@@ -2,6 +2,7 @@
 
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels, fused_obstacle
+from scalcg_xp._vectors.dense import dense_refusal
 from scalcg_xp._vectors.layer import LocalLayer, PairBudget
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
@@ -9,6 +10,7 @@ from scalcg_xp._vectors.protocol import (
     MOST_PAIRS,
     NO_PAIRS,
     SCALARS,
+    DenseUpdate,
     InnerProducts,
     NewPair,
     Request,
@@ -26,6 +28,7 @@ __all__ = [
     "SCALARS",
     "Box",
     "Choice",
+    "DenseUpdate",
     "InnerProducts",
     "LocalLayer",
     "NewPair",
@@ -35,6 +38,7 @@ __all__ = [
     "Table",
     "VectorLayer",
     "choose_kernels",
+    "dense_refusal",
     "fused_obstacle",
     "is_of_a_pair",
     "merged",

@@ -25,7 +25,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Named = dict[str, Any]
 
 _NAMES = [
-    field.name for field in fields(Vectors) if field.name not in ("pairs", "anchor", "trial_work")
+    field.name
+    for field in fields(Vectors)
+    if field.name not in ("pairs", "anchor", "trial_work", "inverse_hessian")
 ]
 # Up to this many rows, XLA fuses an explicit sum into one loop, which is faster than its matmul.
 _UNROLLED_ROWS = 8

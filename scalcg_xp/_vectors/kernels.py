@@ -40,6 +40,7 @@ class Vectors:
     diagonal: Array | None = None  # it and its shadow have the dtype of the pairs
     shadow: Array | None = None
     mg: Array | None = None  # the preconditioner times g
+    inverse_hessian: Array | None = None  # n by n; it takes the preconditioner's place
     box: Box | None = None  # in the caller's units
     trial_step: float = 0.0
     trial_g: Array = None

@@ -1,11 +1,12 @@
 """The vector layer of one process: the arrays, a set of kernels and the objective."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._arrays import Array, copied, is_out_of_memory
 from scalcg_xp._quiet import quiet_caller
-from scalcg_xp._vectors import max_step
+from scalcg_xp._vectors import dense, max_step
 from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
@@ -21,6 +22,7 @@ class PairBudget(NamedTuple):
     pairs: int
     precision: str
     may_shrink: bool = False  # it may keep fewer when memory runs out
+    dense: bool = False  # it keeps a dense inverse Hessian in their place
 
 
 class LocalLayer:
@@ -51,7 +53,9 @@ class LocalLayer:
             own["scale"] = copied(xp, adapter.to_kernels(scale))
         if "g" not in own:
             own |= {name: xp.zeros_like(own["x"]) for name in "gd"}
-            own |= {"mg": xp.zeros_like(own["x"])} if precond else {}
+            own |= {"mg": xp.zeros_like(own["x"])} if precond or budget.dense else {}
+        if budget.dense and "inverse_hessian" not in own:
+            own["inverse_hessian"] = dense.identity(xp, own["x"])
         pairs = Pairs(xp, own["x"], budget.precision, budget.pairs)
         for slot in range((len(start) - len(names)) // 2):
             if slot == pairs.slots:
@@ -123,8 +127,8 @@ class LocalLayer:
         v.trial_g = to_kernels(gradient)
         if not isinstance(f, float):
             f = to_kernels(f)
-        if self._precond:
-            # It is user code, and so may write to the objective's buffers.
+        if self._precond or v.inverse_hessian is not None:
+            # A preconditioner is user code, and so may write to the objective's buffers.
             v.trial_g = copied(self._kernels.xp, v.trial_g)
             if v.mg is None:  # the run was resumed from one without
                 v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
@@ -132,15 +136,16 @@ class LocalLayer:
         return self._quietly(self._kernels.measure, v, f, request)
 
     def _preconditioned(self, g: Array, step: float) -> Array:
-        assert self._precond
         v, kernels, adapter = self._v, self._kernels, self._adapter
         # A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
         usable = kernels.xp.isfinite(g)
         if v.box:
             usable &= ~v.box.holds(self._trial_point(step), g)
-        return adapter.to_kernels(
-            self._precond(adapter.to_caller(kernels.xp.where(usable, g, 0.0)))
-        )
+        g = kernels.xp.where(usable, g, 0.0)
+        if self._precond:
+            return adapter.to_kernels(self._precond(adapter.to_caller(g)))
+        g = g if v.scale is None else self._quietly(operator.mul, v.scale, g)
+        return self._quietly(dense.times, kernels.xp, v.inverse_hessian, g)
 
     def advance(self, move: StepUpdate) -> int | None:
         v = self._v
@@ -152,7 +157,10 @@ class LocalLayer:
         if keep and (not is_full or (keep.updates_shadow and v.shadow is None)):
             move = move._replace(keep=self._placed(keep, in_use))
         self.intact = False
+        mg = self._quietly(dense.update, self._kernels.xp, v, move) if move.dense else None
         self._point = self._quietly(self._kernels.advance, v, move, point)
+        if mg is not None:
+            v.mg = mg
         self._step, self.intact = move.next_step, True
         v.trial_g = v.trial_mg = v.trial_work = None
         return move.keep.slot if move.keep else None
@@ -186,8 +194,12 @@ class LocalLayer:
         self.intact = True
         return gram
 
-    def forget_diagonal(self) -> None:
+    def forget_metric(self) -> None:
         self._v.diagonal = self._v.shadow = None
+        if self._v.inverse_hessian is not None:
+            self.intact = False
+            dense.reset(self._kernels.xp, self._v)
+            self.intact = True
 
     def copy_of_x(self) -> Array:
         return self._adapter.to_caller(copied(self._kernels.xp, self._v.x))

@@ -4,8 +4,9 @@ The layer holds the point x, its gradient, the direction d, and kept pairs (s_i,
 slots. After an evaluation at x + step d it also holds the trial gradient g, and y is g minus the
 gradient at x. With `x_scale`, all of these belong to the scaled variables.
 
-M is the metric: the identity, the learned diagonal D, or the caller's preconditioner. It stands
-inside every product of two gradients, and the inverse of D inside that of d with itself.
+M is the metric: the identity, the learned diagonal D, the caller's preconditioner, or a dense
+inverse Hessian, which the kernels treat as a preconditioner. It stands inside every product of two
+gradients, and the inverse of D inside that of d with itself.
 
 With bounds (see box.py), g is zero where a variable is held, y also where it did not move, and d
 stands for the chord, except in `origin_slope`. A preconditioner gives My only as a difference, so
@@ -109,6 +110,13 @@ class NewPair(NamedTuple):
 NO_NEW_PAIR = NewPair(0.0, 0.0, slot=-1)
 
 
+class DenseUpdate(NamedTuple):
+    """The dense M becomes `factor` M plus, for each term, sign w w^T with w = of_y My + of_d d."""
+
+    factor: float
+    terms: list[tuple[float, float, float]]  # sign, of_y and of_d
+
+
 class StepUpdate(NamedTuple):
     """Everything that changes between two iterations."""
 
@@ -119,6 +127,7 @@ class StepUpdate(NamedTuple):
     next_step: float  # where on the new line the next evaluation will be
     keep: NewPair | None = None
     anchor_step: float | None = None  # the anchor becomes the old x + anchor_step d
+    dense: DenseUpdate | None = None  # the direction must then be -Mg, with the new M
 
 
 class VectorLayer(Protocol):
@@ -136,4 +145,5 @@ class VectorLayer(Protocol):
     def renew_diagonal(self, pairs: int) -> Table:
         """Let the shadow become D, and return every y_i.D y_j."""
 
-    def forget_diagonal(self) -> None: ...
+    def forget_metric(self) -> None:
+        """Let a learned metric be the identity again."""

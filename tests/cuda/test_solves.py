@@ -234,3 +234,16 @@ def test_an_infinite_slope_may_hold_a_variable(gpu):
     result = minimize(objective, [1.0, 0.0, 0.5], jac=True, xp=xp, bounds=[(0, None)])
     assert result.success
     np.testing.assert_allclose(result.x.get(), [0, 1, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize("kernels", ["fused", "portable"])
+def test_the_dense_matrix_stays_on_the_device(gpu, kernels):
+    problem = problems.get("bounded-torsion", 100, xp="cupy")
+    keywords = {"bounds": problem.bounds, "memory": "full", "kernels": kernels}
+    result, stretches = events_between_evaluations(gpu, problem, **keywords)
+    assert result.success
+    for events in stretches:
+        assert (len(of_kind("download", events)), of_kind("upload", events)) == (1, [])
+    gpu.capacity = gpu.live_bytes + 50_000
+    with pytest.raises(MemoryError, match="more than the device has"):
+        minimize(problem, problem.x0, jac=True, **keywords)

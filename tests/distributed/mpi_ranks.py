@@ -146,6 +146,7 @@ def scenarios(folder):
         "preconditioned": lambda: solve(precond=lambda v: v / WEIGHTS[MINE]),
         "max_step": lambda: solve(max_step=0.1),
         "max_step alone": lambda: alone(max_step=0.1),
+        "full memory": lambda: solve(memory="full"),
         "bad preconditioner": lambda: solve(precond=lambda v: -v),
         "bounded portable": lambda: solve(bounds=Bounds(upper=UPPER[MINE])),
         "bounded fused": lambda: solve(bounds=Bounds(upper=UPPER[MINE]), kernels="fused"),

@@ -63,6 +63,11 @@ def test_max_step_shortens_every_slice_alike(outcomes):
     np.testing.assert_allclose(split["x"], alone["x"], atol=1e-9)
 
 
+def test_a_dense_matrix_is_refused_on_several_ranks(outcomes):
+    error = agreed(outcomes["full memory"]).get("error", "")
+    assert ("cannot be split over ranks" in error) == (len(outcomes["full memory"]) > 1)
+
+
 def test_one_small_collective_per_evaluation(outcomes):
     small, large = agreed(outcomes["small collectives"]), agreed(outcomes["large collectives"])
     assert small["nfev"] < large["nfev"]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scalcg_xp._algorithm.direction.dense import dense_direction, self_scaled
 from scalcg_xp._algorithm.direction.restarts import RESTARTS, THRESHOLD_WITH_PAIRS, powell
 from scalcg_xp._algorithm.direction.scaling import THETAS, shortest
 from scalcg_xp._algorithm.direction.span import Span
@@ -14,7 +15,7 @@ from scalcg_xp._algorithm.line_search.conditions import Line, Point
 from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS, first_trial_at_x0
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
-from scalcg_xp._vectors import InnerProducts, Table
+from scalcg_xp._vectors import DenseUpdate, InnerProducts, Table
 
 # How much longer than a step without positive curvature the next trial is. It is the most that
 # Moré and Thuente's search extrapolates.
@@ -30,6 +31,7 @@ class DirectionUpdate(NamedTuple):
     theta: float
     restart: bool
     steepest: bool = False  # it is -Mg, and the pairs are dropped
+    dense: DenseUpdate | None = None
 
 
 def _step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
@@ -56,7 +58,9 @@ def next_direction(
         try:
             theta = shortest(k) if method.preconditioned else THETAS[method.theta](k)
             rule = _limited_memory_direction if method.has_memory else _conjugate_direction
-            update = rule(method, it, k, products, theta)
+            update = (_dense_direction if method.dense_size else rule)(
+                method, it, k, products, theta
+            )
             if update and 0 < update.first_trial < math.inf and theta > 0:
                 return update
         except (ArithmeticError, ValueError):  # the inner products left the range of floats
@@ -67,7 +71,7 @@ def next_direction(
         if not k.slide and (update := direction_from_pairs(it, products)):
             return update
         length *= _GROWTH_WHERE_CONCAVE
-    return _steepest_descent(method, products, k.slide, length)
+    return _steepest_descent(_has_own_scale(method, it), products, k.slide, length)
 
 
 def _limited_memory_direction(
@@ -81,6 +85,23 @@ def _limited_memory_direction(
     else:
         restart = RESTARTS[method.restart](k, None)
     return DirectionUpdate(direction, of_pairs, 1.0, theta, restart)
+
+
+def _dense_direction(
+    method: Method, it: Iterate, k: Step, products: InnerProducts, theta: float
+) -> DirectionUpdate | None:
+    """None also where rounding has made H indefinite. The failed search that follows resets it."""
+    if not (k.yy > 0 and k.old_slope < 0):
+        return None
+    # The identity has no scale, so the first update starts from the usual y.s / y.y.
+    tau, phi = (
+        self_scaled(k, it.theta, method.dense_size) if it.dense_updates else (k.yy / k.ys, 1.0)
+    )
+    direction, change, slope = dense_direction(k, tau, phi)
+    if not -math.inf < slope < 0:
+        return None
+    restart = RESTARTS[method.restart](k, None)
+    return DirectionUpdate(direction, np.zeros((2, 0)), 1.0, 1.0, restart, dense=change)
 
 
 def _conjugate_direction(
@@ -124,23 +145,28 @@ def restart_with_pairs(it: Iterate, p: InnerProducts, eps: float) -> DirectionUp
 def steepest_restart(method: Method, it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate:
     """-Mg at an evaluated point. The first trial is as long as the last step, if there was one."""
     length = it.step_length or FIRST_STEPS[method.first_step].length_at_x0
-    update = _steepest_descent(method, p, 0.0, length)
+    update = _steepest_descent(_has_own_scale(method, it), p, 0.0, length)
     if length or not 0 < (slope := update.theta * p.gg) < math.inf:
         return update
-    trial = first_trial_at_x0(p, slope, eps, method.preconditioned)
+    trial = first_trial_at_x0(p, slope, eps, _has_own_scale(method, it))
     return update._replace(first_trial=trial) if 0 < trial < math.inf else update
 
 
+def _has_own_scale(method: Method, it: Iterate) -> bool:
+    """Whether the metric is near the inverse Hessian in size too."""
+    return method.preconditioned or bool(it.dense_updates)
+
+
 def _steepest_descent(
-    method: Method, products: InnerProducts, slide: float, length: float | None
+    has_own_scale: bool, products: InnerProducts, slide: float, length: float | None
 ) -> DirectionUpdate:
     """The direction -Mg, with the first trial at a distance of `length` if that is known.
 
     It is scaled so that its largest element is about 1, which keeps slopes in range even where g.g
-    overflows. A preconditioner has a scale of its own, which is kept.
+    overflows. A metric that has a scale of its own keeps it.
     """
     theta = first_trial = 1.0
-    if products.free_gmax and not method.preconditioned:
+    if products.free_gmax and not has_own_scale:
         theta = 1 / max(products.free_gmax, 1e-300)
         norm = theta * math.sqrt(products.gg)
         if length and norm and 0 < length / norm < math.inf:
