@@ -17,6 +17,7 @@ _BENCHMARKS = {
     "verdicts": "false successes and failures, in random units",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS",
+    "pinn": "the dense inverse Hessian on physics-informed networks",
     "paper": "the paper's experiments",
     "roofline": "instruction counts of the CUDA kernels, without a GPU",
     "scaling": "speed-up over MPI ranks",

@@ -37,6 +37,11 @@ def test_torch_model(tmp_path):
     assert error < 0.02
 
 
+def test_pinn(tmp_path):
+    limited, full = numbers_from("pinn", r"loss ([\d.e-]+)", tmp_path, verdict="loss")
+    assert full < limited / 30
+
+
 def test_poisson_preconditioner(tmp_path):
     plain, preconditioned = numbers_from("poisson_preconditioner", r"(\d+) evaluations", tmp_path)
     assert preconditioned < plain / 5

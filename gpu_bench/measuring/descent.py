@@ -40,7 +40,12 @@ class Descent(NamedTuple):
 
 
 def record(
-    solver: Solver, objective: Objective, x0: Any, budget: int, bounds: Bounds | None
+    solver: Solver,
+    objective: Objective,
+    x0: Any,
+    budget: int,
+    bounds: Bounds | None,
+    level: float = _LEVEL,
 ) -> Descent:
     lowest: list[float] = []
     seconds = []
@@ -50,7 +55,7 @@ def record(
         lowest.append(min([*lowest[-1:], f]))
         seconds.append(time.perf_counter() - started)
         gain = lowest[-_WINDOW - 1] - lowest[-1] if len(lowest) > _WINDOW else np.inf
-        if gain < _LEVEL * (lowest[0] - lowest[-1]):
+        if gain < level * (lowest[0] - lowest[-1]):
             raise FinishedError
         return f, g
 

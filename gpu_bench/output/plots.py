@@ -79,6 +79,24 @@ def own_time(curves: Mapping[str, Mapping[int, float]], path: Path) -> None:
     _save(figure, path)
 
 
+def losses(curves: Mapping[str, Mapping[str, tuple[Any, Any]]], path: Path) -> None:
+    """For each problem and solver: the lowest loss, and the seconds, after each evaluation."""
+    figure = _figure(9, 3.3 * len(curves))
+    rows = figure.subplots(len(curves), 2, sharey="row", squeeze=False)
+    for (left, right), (problem, runs) in zip(rows, curves.items(), strict=True):
+        for name, (loss, seconds) in runs.items():
+            left.semilogy(np.arange(1, len(loss) + 1), loss, label=name)
+            right.semilogy(seconds, loss)
+        left.set(xlabel="evaluations", ylabel=f"loss, {problem}")
+        right.set(xlabel="seconds")
+        for axes in (left, right):
+            axes.grid(alpha=0.3)
+    figure.legend(
+        *rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    _save(figure, path)
+
+
 def profile(costs: Costs, factors: Any) -> dict[str, Any]:
     """Dolan and Moré: the share of all problems solved within each factor of the best cost."""
     table = np.array(list(costs.values()), dtype=float)

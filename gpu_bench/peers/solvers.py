@@ -126,6 +126,7 @@ def _optax(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
 CG_DESCENT = Solver("CG_DESCENT", _cg_descent(), "pycgdescent", "numpy", 20)
 CG_DESCENT_PLAIN = Solver("CG_DESCENT memory=0", _cg_descent(memory=0), "pycgdescent", "numpy", 8)
 SCIPY_CG = Solver("SciPy CG", _scipy("CG"), "scipy", "numpy", 14)
+SCIPY_BFGS = Solver("SciPy BFGS", _scipy("BFGS"), "scipy", "numpy")
 _TO_GTOL = {"ftol": 0, "maxfun": _UNLIMITED}
 LBFGSB = Solver("SciPy L-BFGS-B", _scipy("L-BFGS-B", **_TO_GTOL), "scipy", "numpy", 40)
 LBFGSB_40 = LBFGSB._replace(

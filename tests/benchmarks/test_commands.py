@@ -144,6 +144,12 @@ def test_verdicts():
     assert any(row["false success"] != "0" for row in rows)
 
 
+def test_pinn(tmp_path):
+    rows, own = tables(bench("pinn --evaluations 15 --seeds 1 --n 50 --plot", tmp_path / "a.png"))
+    assert [row["evaluations"] for row in rows] == ["15"] * 8
+    assert all(is_figure(row["ms per iteration"]) for row in own)
+
+
 def test_networks():
     assert "| physics-informed" in bench("networks --calls 30 --seeds 1")
 
