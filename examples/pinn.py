@@ -16,7 +16,7 @@ def train(memory: str) -> None:
     model = torch.nn.Sequential(*layers, torch.nn.Linear(12, 1)).double()
     # The loss falls far below the default tolerances, so they are switched off.
     optimizer = SCALCG(
-        model.parameters(), max_iter=800, tolerance_grad=0, tolerance_change=0, memory=memory
+        model.parameters(), max_iter=500, tolerance_grad=0, tolerance_change=0, memory=memory
     )
 
     def closure() -> Any:

@@ -2,7 +2,7 @@
 
 import contextvars
 from collections.abc import Callable
-from typing import ParamSpec, Protocol, TypeVar
+from typing import ParamSpec, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -24,4 +24,4 @@ def quiet_caller() -> Quiet:
     """
     context = contextvars.copy_context()
     context.run(np.seterr, all="ignore")
-    return context.run
+    return cast(Quiet, context.run)

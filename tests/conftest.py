@@ -35,7 +35,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Give tests that share something compiled or launched to one worker, so it is made once."""
     for item in items:
-        for group in ("cuda", "distributed", "jax"):
+        for group in ("cuda", "distributed", "jax", "fused"):
             if group in item.nodeid:
                 item.add_marker(pytest.mark.xdist_group(group))
                 break

@@ -40,7 +40,7 @@ class Bowl(NamedTuple):
     @classmethod
     def draw(cls, seed: int, box: str) -> "Bowl":
         random = np.random.default_rng(seed)
-        n, shape = random.integers(1, 4), str(random.choice(list(SHAPES)))
+        n, shape = int(random.integers(1, 4)), str(random.choice(list(SHAPES)))
         dtype, offset = (
             str(random.choice(["float64", "float32"])),
             float(random.choice([0, 1, 1000])),

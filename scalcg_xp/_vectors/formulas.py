@@ -149,9 +149,7 @@ def terms(
         old, raw = cut(v.scale, block) * old, cut(v.scale, block) * raw
     mg, my, spread, more, columns = g, y, d, [], [g, y]
     if v.diagonal is not None:
-        diagonal, shadow = (
-            (v.diagonal, v.shadow) if block is WHOLE else (v.diagonal[block], v.shadow[block])
-        )
+        diagonal, shadow = cut(v.diagonal, block), cut(v.shadow, block)
         if diagonal.dtype != g.dtype:  # mixed types would be converted in each operation
             diagonal, shadow = cast(xp, diagonal, g.dtype), cast(xp, shadow, g.dtype)
         mg, my, spread = diagonal * g, diagonal * y, d / diagonal
@@ -231,7 +229,7 @@ def _new_pair(
     if s.dtype != dtype:
         s, y = cast(xp, s, dtype), cast(xp, y, dtype)
     if keep.updates_shadow:
-        shadow = v.shadow if block is WHOLE else v.shadow[block]
+        shadow = cut(v.shadow, block)
         shrink, growth = y * y, s * s
         shrink *= shadow
         growth /= shadow

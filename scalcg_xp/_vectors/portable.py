@@ -92,7 +92,8 @@ class PortableKernels:
         xp, dot = self.xp, self._dot
         first_pair = v.pairs.pair(0) if request.with_d else None
         unit = unit_for(request.gmax) if v.pairs.narrow else 1.0
-        scalars, tables = [], []
+        scalars: list[Array] = []
+        tables = []
         for block in self._blocks:
             at = formulas.trial_of(xp, v, block, self._short_cuts)
             sizes, factors, columns = formulas.terms(xp, v, block, at, request.with_x, first_pair)

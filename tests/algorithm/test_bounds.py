@@ -48,6 +48,7 @@ def boxed_quadratic(seed, n, shape):
     return fenced(objective, lower, upper), random.normal(size=n), lower, upper
 
 
+@pytest.mark.xdist_group("fused")
 @settings(max_examples=600)
 @given(
     seed=st.integers(0, 10**6),

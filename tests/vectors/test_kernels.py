@@ -16,12 +16,27 @@ from tests.vectors.kernel_checks import (
 )
 
 
-@pytest.mark.parametrize("kernels", ["portable", "fused"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n", [1, 33, 5000, 40_001])
-def test_the_kernels_follow_the_formulas(n, kind, dtype, kernels):
-    check_against_formulas(Site("numpy", kernels), n, dtype, kind)
+def test_the_kernels_follow_the_formulas(n, kind, dtype):
+    check_against_formulas(Site("numpy", "portable"), n, dtype, kind)
+
+
+# Each variant takes seconds to compile. Every kind runs in float64, and every option in float32
+# and with float32 pairs beside float64, which is what a long vector gets.
+@pytest.mark.parametrize(
+    ("dtype", "sizes", "kind"),
+    [("float64", (1, 33, 3999), kind) for kind in KINDS]
+    + [
+        (dtype, sizes, kind)
+        for dtype, sizes in (("float32", (1, 33, 40_001)), ("float64", (5000, 40_001)))
+        for kind in ("plain", "diagonal", "boxed scaled diagonal", "boxed preconditioned")
+    ],
+)
+def test_the_fused_kernels_follow_the_formulas(dtype, sizes, kind):
+    for n in sizes:
+        check_against_formulas(Site("numpy", "fused"), n, dtype, kind)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ def quantum_gate(slots: int = 30) -> Workload:
     from qutip_qtrl.pulseoptim import create_pulse_optimizer
 
     x, y, z, one = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.qeye(2)
-    drift = sum(qutip.tensor(spin, spin) for spin in (x, y, z)) / 2
+    drift: Any = sum(qutip.tensor(spin, spin) for spin in (x, y, z)) / 2
     controls = [qutip.tensor(*pair) / 2 for pair in ((x, one), (y, one), (one, x), (one, y))]
     gate = qutip.Qobj(1j ** np.outer(range(4), range(4)) / 2, dims=drift.dims)
     grape = create_pulse_optimizer(
