@@ -43,7 +43,8 @@ def ours(name: str = "scalcg+", **keywords: Any) -> Solver:
         limits: dict[str, Any] = {"gtol": gtol, "maxiter": _UNLIMITED, "bounds": meter.bounds}
         return minimize(meter, x0, jac=True, callback=callback, **limits | keywords).x
 
-    return Solver(name, solve, vectors=12 + 2 * keywords.get("memory", 0))
+    pairs = keywords.get("memory")
+    return Solver(name, solve, vectors=12 + 2 * (pairs if isinstance(pairs, int) else 0))
 
 
 def _scipy(method: str, **options: float) -> Solve:
