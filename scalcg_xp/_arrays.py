@@ -65,7 +65,7 @@ def cast(xp: Namespace, array: Array, dtype: Any) -> Array:
 
 def add_scaled(target: Array, factor: float, array: Array) -> Array:
     """target += factor * array. torch can do it in one pass."""
-    if hasattr(target, "add_"):
+    if hasattr(target, "add_") and abs(factor) < 3e38:  # it refuses one beyond float32
         return target.add_(array, alpha=factor)
     target += factor * array
     return target
