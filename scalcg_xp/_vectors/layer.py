@@ -67,6 +67,7 @@ class LocalLayer:
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
         self._just_grown = False
+        self._cuts_steps_short = box is not None  # or `max_step`
         self._quietly = quiet_caller()
         self.intact = True  # False if an update was cut short
 
@@ -99,6 +100,7 @@ class LocalLayer:
 
     def evaluate(self, request: Request) -> InnerProducts:
         if request.max_step:
+            self._cuts_steps_short = True
             self._point, self._v.step_ratio = None, self.step_ratio(request)
             max_step.shorten(self._kernels.xp, self._v, self._v.step_ratio)
         else:
@@ -130,7 +132,7 @@ class LocalLayer:
         if self._precond or v.inverse_hessian is not None:
             # A preconditioner is user code, and so may write to the objective's buffers.
             v.trial_g = copied(self._kernels.xp, v.trial_g)
-            if v.mg is None:  # the run was resumed from one without
+            if v.mg is None:  # not yet taken, or the run was resumed from one without
                 v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
             v.trial_mg = self._preconditioned(v.trial_g, request.step)
         return self._quietly(self._kernels.measure, v, f, request)
@@ -160,7 +162,9 @@ class LocalLayer:
         mg = self._quietly(dense.update, self._kernels.xp, v, move) if move.dense else None
         self._point = self._quietly(self._kernels.advance, v, move, point)
         if mg is not None:
-            v.mg = mg
+            # The error in it grows from step to step if those are far shorter than Newton's. The
+            # next evaluation then takes the product afresh.
+            v.mg = None if self._cuts_steps_short else mg
         self._step, self.intact = move.next_step, True
         v.trial_g = v.trial_mg = v.trial_work = None
         return move.keep.slot if move.keep else None

@@ -48,7 +48,7 @@ def test_the_matrix_follows_the_formulas_and_the_secant_equation(keywords):
             (new["g"] - old["g"]) * sizes,
             new["inverse_hessian"],
         )
-        assert_allclose(h, updated(old["inverse_hessian"], s, y, k == 0), atol=1e-5 * abs(h).max())
+        assert_allclose(h, updated(old["inverse_hessian"], s, y, k == 0), atol=1e-6 * abs(h).max())
         assert_allclose(h @ y, s, atol=1e-8 * abs(s).max())
         assert_allclose(new["d"], -h @ (sizes * new["g"]), atol=1e-8 * abs(new["d"]).max())
         assert_allclose(h, h.T, rtol=0, atol=1e-14 * abs(h).max())
