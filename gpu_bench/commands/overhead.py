@@ -85,6 +85,8 @@ def _take_turns(n: int, pairs: int, arguments: argparse.Namespace) -> dict[str, 
         for bounds in (None, box)
     ]
     spans: list[list[float]] = [[] for _ in runs]
+    for bounds in (None, box) if n <= 10**5 else ():  # larger sizes reuse what these compile
+        _own_seconds(runs[0][0], objective, x0, bounds, runs[0][1], 1)
     enough = time.monotonic() + arguments.seconds
     while not spans[0] or time.monotonic() < enough:
         for own, (solver, untimed, bounds) in zip(spans, runs, strict=True):
