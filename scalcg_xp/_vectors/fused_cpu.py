@@ -32,6 +32,7 @@ class CpuKernels:
         self._absent_input = _packed(self._absent)
         self._runner = ChunkRunner(self._n)
         self._spare: Array | None = None
+        self._one_side: Array | None = None
         self._aligned = slice(0)
         self._references_when_idle = 0
         self._one_pair = False  # as the latest evaluation had it
@@ -45,7 +46,7 @@ class CpuKernels:
         table = np.zeros((max(1, len(self._runner.chunks)), SCALARS + 4 * request.pairs))
         unit, self._one_pair = unit_for(request.gmax) if v.pairs.narrow else 1.0, request.with_d
         loop = numba_loops.measure_for(self._variant(v))
-        self._runner.run(loop, table, self._operands(v), v.trial_step, request.with_x, unit)
+        self._runner.run(loop, table, self._addressable(v), v.trial_step, request.with_x, unit)
         numbers = merged(table)
         numbers[MAXIMA] = f
         return InnerProducts.of(numbers, 0.0 if v.step_ratio is None else float(v.step_ratio))
@@ -92,6 +93,24 @@ class CpuKernels:
             return scale, self._absent, self._absent
         lower, upper = (np.array([s], self._dtype) if isinstance(s, float) else s for s in v.box)
         return scale, lower, upper
+
+    def _addressable(self, v: Vectors) -> numba_loops.Operands:
+        """The operands, with n entries of memory behind each one that a loop might index.
+
+        The compiled code drops SIMD if those entries would overlap its work space, even if it
+        never reads them. That changes the order of the sums, so it must not be left to chance.
+        """
+        operands = self._operands(v)
+        if v.diagonal is None:
+            absent = v.x.view(self._pair_dtype)[:0]
+            operands = operands._replace(diagonal=absent, shadow=absent)
+        if operands.lower.size != operands.upper.size:
+            if self._one_side is None:  # only its first page is ever touched
+                self._one_side = np.empty(self._n, self._dtype)[:1]
+            name = "lower" if operands.lower.size == 1 else "upper"
+            self._one_side[:] = getattr(operands, name)
+            operands = operands._replace(**{name: self._one_side})
+        return operands
 
     def _operands(self, v: Vectors) -> numba_loops.Operands:
         preconditioned = (
