@@ -66,5 +66,5 @@ def test_imports_point_one_way_and_go_through_doors():
 
 def test_the_algorithm_and_the_problems_keep_to_themselves():
     imports = imports_by_part()
-    assert imports["_algorithm"] == {"_status", "_vectors"}
+    assert imports["_algorithm"] == {"_quiet", "_status", "_vectors"}
     assert imports["problems"] <= BASICS

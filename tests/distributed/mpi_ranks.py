@@ -83,7 +83,7 @@ def collectives(repeat):
 
     result = minimize(
         tiled,
-        np.tile(X0[MINE], (repeat, 1)),
+        np.tile(3 * X0[MINE], (repeat, 1)),
         jac=True,
         comm=Counting(),
         maxiter=3 * repeat,

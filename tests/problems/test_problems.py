@@ -139,7 +139,7 @@ def test_a_solve_reads_the_device_once_per_evaluation(method, host_reads):
         problem, problem.x0, method=method, history=True, progress=True, callback=lambda x: None
     )
     assert result.success
-    renewals = result.nrestart // 10 if method == "scalcg+" else 0
+    renewals = (result.nrestart - 1) // 10 if method == "scalcg+" else 0
     assert len(host_reads) == result.nfev + renewals + 1  # and once to see that x0 is finite
     assert max(host_reads) <= 16 + result.npairs * (4 + result.npairs * bool(renewals))
 
