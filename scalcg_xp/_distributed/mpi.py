@@ -70,7 +70,8 @@ class MpiGroup(ProcessGroup):
         started, size = time.monotonic(), SCALARS + 4 * request.pairs
         table = self._rows = self._pool(lambda: self._local.evaluate(request).numbers(), size)
         self._slowest_evaluation = max(self._slowest_evaluation, time.monotonic() - started)
-        return InnerProducts.of(merged(table), ratio)
+        with np.errstate(all="ignore"):
+            return InnerProducts.of(merged(table), ratio)
 
     def _shorten(self, request: Request) -> float:
         """All ranks must shorten d by one factor, which takes a collective call of its own."""

@@ -6,6 +6,7 @@ import itertools
 import json
 import shutil
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -94,6 +95,11 @@ def collectives(repeat):
     return counts | {"sizes": sizes, "set-up": log.count("set-up")}
 
 
+def opposite_infinities():
+    with warnings.catch_warnings(action="error"):
+        return solve(lambda x: (np.inf if IS_LAST else -np.inf, x))
+
+
 def without_room():
     with (
         mock.patch.object(Pairs, "grow", side_effect=MemoryError)
@@ -154,6 +160,7 @@ def scenarios(folder):
         "no room for a pair": without_room,
         "nan at x0": lambda: solve(on_last_rank(1, nan)),
         "nan in a trial": lambda: solve(on_last_rank(4, nan)),
+        "opposite infinities": opposite_infinities,
         "bad x0": lambda: solve(x0="abc" if IS_LAST else X0[MINE]),
         "bad option": lambda: solve(gtol=-1 if IS_LAST else 1),
         "bad gradient": lambda: solve(on_last_rank(3, lambda x: (1.0, np.ones(99)))),

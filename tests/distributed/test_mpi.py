@@ -78,6 +78,10 @@ def test_one_small_collective_per_evaluation(outcomes):
     assert large["renewals"] == 1
 
 
+def test_adding_up_the_ranks_gives_no_warning(outcomes):
+    assert agreed(outcomes["opposite infinities"]).get("status") == "NOT_FINITE"
+
+
 def test_a_nan_in_one_trial_is_survived(outcomes):
     for name in ("whole", "nan in a trial"):
         assert agreed(outcomes[name])["status"] == "CONVERGED"
