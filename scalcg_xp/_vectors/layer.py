@@ -91,18 +91,20 @@ class LocalLayer:
     def step_ratio(self, request: Request) -> Array:
         """The largest move of a variable over the request's `max_step`, still on the device."""
         assert request.max_step
-        return max_step.step_ratio(self._kernels.xp, self._v, request.step, request.max_step)
+        v = self._v
+        v.step_ratio = max_step.step_ratio(self._kernels.xp, v, request.step, request.max_step)
+        return v.step_ratio
 
     def shorten(self, ratio: float) -> None:
-        """Divide d by a ratio that was taken over other processes' variables too."""
-        self._point = None
-        max_step.shorten(self._kernels.xp, self._v, self._kernels.xp.full_like(self._v.d, ratio))
+        """After `step_ratio`, divide d by the largest such ratio of all processes."""
+        xp, v, self._point = self._kernels.xp, self._v, None
+        if self.size:
+            max_step.shorten(xp, v, xp.full_like(v.step_ratio, ratio))
 
     def evaluate(self, request: Request) -> InnerProducts:
         if request.max_step:
-            self._cuts_steps_short = True
-            self._point, self._v.step_ratio = None, self.step_ratio(request)
-            max_step.shorten(self._kernels.xp, self._v, self._v.step_ratio)
+            self._cuts_steps_short, self._point = True, None
+            max_step.shorten(self._kernels.xp, self._v, self.step_ratio(request))
         else:
             self._v.step_ratio = None
         if not self._just_grown:

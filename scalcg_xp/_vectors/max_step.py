@@ -24,7 +24,8 @@ def step_ratio(xp: Namespace, v: Vectors, step: float, max_step: float) -> Array
 @np.errstate(all="ignore")
 def shorten(xp: Namespace, v: Vectors, ratio: Array) -> None:
     """The two margins cover the rounding of the products, so doing this twice changes nothing."""
-    v.d *= xp.where(ratio > 1 - 4 * _eps(v), (1 - 8 * _eps(v)) / ratio, 1.0)
+    eps = _eps(v)
+    v.d *= xp.where(ratio > 1 - 4 * eps, (1 - 8 * eps) / ratio, 1.0)
 
 
 def _eps(v: Vectors) -> float:
