@@ -9,7 +9,7 @@ constexpr int MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
 constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100, DIAGONAL_RANGE = 1e15, FORGETTING = 0.2;
-// The scalars of a InnerProducts, in order.
+// The scalars of InnerProducts, in order.
 enum {
     GMAX, FREE_GMAX, BOUND_RATIO, F, SLOPE, GG, GY, GD, YY, YD, DD, SQUARES, SHADOW_YY, SHADOW_DD,
     DP, DQ, CHORD_SLOPE, PATH_SLOPE, SENSITIVITY, SCALARS
@@ -139,7 +139,7 @@ __device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share sha
     else add_scalars<0, IN_BOX>(own, share, flags, unit, v);
 }
 
-// Whether float32 held a thread's squares, with distance for y's to be far smaller than g's.
+// Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
 // Exact zeros, which are common at bounds, lose nothing.
 template <typename T>
 __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {

@@ -1,4 +1,4 @@
-"""InnerProducts the tables that the benchmarks write."""
+"""Reading the tables that the benchmarks write."""
 
 import re
 

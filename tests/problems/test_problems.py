@@ -16,7 +16,7 @@ with (Path(__file__).parent / "check_values.csv").open() as file:
     CHECK_VALUES = list(csv.DictReader(file))
 
 
-def request(problem):
+def probe(problem):
     return problem.x0 + 0.1 * np.sin(np.arange(1, problem.n + 1))
 
 
@@ -29,7 +29,7 @@ def test_the_collections():
 def test_check_values(row):
     large, small = (problems.get(row["name"], n) for n in (1000, 12))
     assert large(large.x0)[0] == pytest.approx(float(row["f_start_n1000"]), rel=1e-10)
-    assert small(request(small))[0] == pytest.approx(float(row["f_probe_n12"]), rel=1e-10)
+    assert small(probe(small))[0] == pytest.approx(float(row["f_probe_n12"]), rel=1e-10)
     result = minimize(large, large.x0, jac=True, maxfev=5000)
     assert result.success
     if row["f_reached_n1000"]:
@@ -50,7 +50,7 @@ def test_check_values(row):
 def test_minpack2_values(name, n, at_start, at_probe):
     problem = problems.get(name, n)
     assert problem(problem.x0)[0] == pytest.approx(at_start, rel=1e-9)
-    assert problem(request(problem))[0] == pytest.approx(at_probe, rel=1e-10)
+    assert problem(probe(problem))[0] == pytest.approx(at_probe, rel=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_minpack2_at_the_papers_sizes(name, n, f, gradient_norm):
 @pytest.mark.parametrize("name", problems.names())
 def test_gradient_against_differences(name):
     problem = problems.get(name, 12)
-    z, h = request(problem), 1e-3 if name == "hiebert" else 1e-6
+    z, h = probe(problem), 1e-3 if name == "hiebert" else 1e-6
     differences = [(problem(z + h * e)[0] - problem(z - h * e)[0]) / (2 * h) for e in np.eye(12)]
     gradient = problem(z)[1]
     np.testing.assert_allclose(gradient, differences, atol=1e-6 * np.abs(gradient).max())
@@ -82,27 +82,27 @@ def test_gradient_against_differences(name):
 @pytest.mark.parametrize("name", ["torsion", "bearing", "combustion"])
 def test_a_grid_in_strips_equals_the_grid_in_one_piece(name):
     strips, whole = (problems.get(name, 400 * 401, xp=xp) for xp in ("numpy", "array_api_strict"))
-    f, g = strips._function.definition(request(strips))
-    whole_f, whole_g = whole(array_api_strict.asarray(request(strips)))
+    f, g = strips._function.definition(probe(strips))
+    whole_f, whole_g = whole(array_api_strict.asarray(probe(strips)))
     assert f == pytest.approx(float(whole_f), rel=1e-13)
     np.testing.assert_array_equal(g, to_host(whole_g))
 
 
 def test_four_atoms_form_a_tetrahedron():
     problem = problems.get("lennard-jones", 12)
-    assert minimize(problem, request(problem), jac=True).fun == pytest.approx(-6)
+    assert minimize(problem, probe(problem), jac=True).fun == pytest.approx(-6)
 
 
 def test_every_problem_on_every_backend(site):
     dtype = site.dtypes[-1]
     for name in problems.names():
         host, there = problems.get(name, 12), site.problem(name, 12, dtype)
-        x = site.array(request(host), dtype)
-        (f, g), (host_f, host_g) = there(x), host(request(host))
+        x = site.array(probe(host), dtype)
+        (f, g), (host_f, host_g) = there(x), host(probe(host))
         assert f.dtype == g.dtype == there.x0.dtype == x.dtype, name
         assert float(f) == pytest.approx(host_f, rel=1e-4), name
         np.testing.assert_allclose(to_host(g), host_g, atol=1e-4 * abs(host_g).max(), err_msg=name)
-        np.testing.assert_array_equal(to_host(x), request(host).astype(dtype))
+        np.testing.assert_array_equal(to_host(x), probe(host).astype(dtype))
 
 
 @pytest.fixture

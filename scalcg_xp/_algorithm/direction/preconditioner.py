@@ -9,7 +9,7 @@ from scalcg_xp._vectors import InnerProducts
 def require_sound_preconditioner(p: InnerProducts, precision: Precision, bounded: bool) -> None:
     reach = precision.largest**0.25
     if not (p.finite and 1 / reach < p.free_gmax < reach):
-        return  # the gradient is to attribution if a product is out of range
+        return  # the gradient is the cause if a product is out of range
     if not math.isfinite(p.gg):
         raise ValueError(
             "precond returned NaN or inf for a finite vector. Look for a division by zero in it, "
