@@ -17,6 +17,8 @@ Namespace: TypeAlias = Any
 # The least n for the Numba kernels. Importing Numba and loading them takes about a second, which
 # 200 iterations repay at this size.
 NUMBA_FROM = 50_000
+# On float32 tensors, torch's fused operations refuse a factor beyond that range.
+LARGEST_TORCH_FACTOR = 3e38
 
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
@@ -63,9 +65,14 @@ def cast(xp: Namespace, array: Array, dtype: Any) -> Array:
     return array.astype(dtype) if xp is np else xp.astype(array, dtype)
 
 
+def device_keyword(like: Array) -> dict[str, Any]:
+    """To allocate beside `like`. CuPy has no such keyword, and uses the current device."""
+    return {} if compat.is_cupy_array(like) else {"device": compat.device(like)}
+
+
 def add_scaled(target: Array, factor: float, array: Array) -> Array:
     """target += factor * array. torch can do it in one pass."""
-    if hasattr(target, "add_") and abs(factor) < 3e38:  # it refuses one beyond float32
+    if hasattr(target, "add_") and abs(factor) < LARGEST_TORCH_FACTOR:
         return target.add_(array, alpha=factor)
     target += factor * array
     return target

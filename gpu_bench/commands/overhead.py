@@ -43,8 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.plot and not arguments.plot.parent.is_dir():
-        raise ValueError(f"Create the folder {arguments.plot.parent} first.")
+    plots.require_folder(arguments.plot)
     print_machine()
     curves: dict[str, dict[int, float]] = {}
 

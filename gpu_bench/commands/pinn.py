@@ -38,8 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if min(arguments.seeds, arguments.evaluations) < 1:
         raise ValueError("--seeds and --evaluations must be 1 or more.")
-    if arguments.plot and not arguments.plot.parent.is_dir():
-        raise ValueError(f"Create the folder {arguments.plot.parent} first.")
+    plots.require_folder(arguments.plot)
     print_machine()
     contenders = _FULL, solvers.ours(), torch_default_lbfgs(), solvers.SCIPY_BFGS
     curves: dict[str, dict[str, tuple[Any, Any]]] = {name: {} for name in _NETWORKS}

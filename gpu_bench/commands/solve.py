@@ -33,8 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     device = Device(arguments.backend, arguments.device)
     if arguments.bounded and device.backend != "numpy":
         raise ValueError("Only L-BFGS-B takes bounds, so --bounded needs --backend numpy.")
-    if arguments.plot and not arguments.plot.parent.is_dir():
-        raise ValueError(f"Create the folder {arguments.plot.parent} first.")
+    plots.require_folder(arguments.plot)
     write_line(f"{machine()}\n{device}")
     peers = [solvers.OPTAX if device.backend == "jax" else solvers.TORCH_LBFGS]
     if device.backend == "numpy":

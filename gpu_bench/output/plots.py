@@ -12,6 +12,12 @@ Costs = Mapping[str, Sequence[float]]
 """For each solver, its cost on each problem; inf where it failed."""
 
 
+def require_folder(path: Path | None) -> None:
+    """Checked before a benchmark starts, so that its run is not wasted."""
+    if path and not path.parent.is_dir():
+        raise ValueError(f"Create the folder {path.parent} first.")
+
+
 def _figure(width: float, height: float) -> Any:
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine

@@ -119,18 +119,24 @@ class Differences:
         return self._central(stencil, self.state)
 
     @np.errstate(all="ignore")
-    def _steps(self, x: Vector, state: DifferenceState) -> tuple[Vector, list[Range]]:
-        """The rule's central steps, and the range that each may be changed in."""
+    def _steps(self, x: Vector, eps: float, factors: list[float] | Vector | float) -> Vector:
+        """The rule's central steps, which the `factors` are to multiply."""
         rule, magnitude = self._rule, np.abs(x, dtype=float)
         sizes = np.maximum(magnitude, rule.typical)
-        steps: Vector = math.cbrt(state.eps) * sizes
+        steps: Vector = math.cbrt(eps) * sizes
         if rule.absolute is not None:
             steps = rule.absolute
         elif rule.relative is not None:
             steps = rule.relative * np.where(magnitude > 0, magnitude, sizes)
         else:  # a step that had to be widened belongs to a size that x may only now be reaching
-            steps = steps * np.where(np.array(state.factors) > 1, rule.typical / sizes, 1.0)
-        limits = np.finfo(x.dtype)
+            steps = steps * np.where(np.array(factors) > 1, rule.typical / sizes, 1.0)
+        return steps
+
+    @np.errstate(all="ignore")
+    def _steps_and_ranges(self, x: Vector, state: DifferenceState) -> tuple[Vector, list[Range]]:
+        """The steps, and the range that each may be changed in."""
+        steps, magnitude = self._steps(x, state.eps, state.factors), np.abs(x, dtype=float)
+        sizes, limits = np.maximum(magnitude, self._rule.typical), np.finfo(x.dtype)
         least = np.maximum(4 * float(limits.eps) * magnitude, float(limits.tiny / limits.eps))
         if self._given:
             least = np.maximum(least, steps)
@@ -139,7 +145,7 @@ class Differences:
 
     def _forward(self, stencil: Stencil, state: DifferenceState) -> tuple[list[float], list[float]]:
         """The slopes and their errors, roughly."""
-        steps, ranges = self._steps(stencil.x, state)
+        steps, ranges = self._steps_and_ranges(stencil.x, state)
         shorter = 1.0 if self._given else state.eps ** (1 / 6)
         slopes, errors = [], []
         for i, curvature in enumerate(state.curvatures):
@@ -151,7 +157,7 @@ class Differences:
         return slopes, errors
 
     def _central(self, stencil: Stencil, state: DifferenceState) -> Estimate:
-        steps, ranges = self._steps(stencil.x, state)
+        steps, ranges = self._steps_and_ranges(stencil.x, state)
         wanted = np.maximum(steps * state.factors, [r.least for r in ranges]).tolist()
         n, f = len(wanted), stencil.f
         fits = [stencil.parabola(i, wanted[i], later_calls=2 * (n - 1 - i)) for i in range(n)]
@@ -191,8 +197,8 @@ class Differences:
     def _factors(self, x: Vector, state: DifferenceState, fits: list[Parabola]) -> list[float]:
         """A step along which f was flat has shown nothing, so it is not kept."""
         taken = np.array([fit.step for fit in fits])
-        factors = taken / self._steps(x, state._replace(factors=[1.0] * len(fits)))[0]
-        factors = taken / self._steps(x, state._replace(factors=factors.tolist()))[0]
+        factors = taken / self._steps(x, state.eps, 1.0)
+        factors = taken / self._steps(x, state.eps, factors)
         return [
             1.0 if fit.is_flat else factor
             for fit, factor in zip(fits, factors.tolist(), strict=True)

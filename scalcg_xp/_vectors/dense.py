@@ -5,11 +5,10 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import array_api_compat as compat
-
 from scalcg_xp._arrays import (
     Array,
     Namespace,
+    device_keyword,
     dtype_name,
     free_host_bytes,
     full_precision,
@@ -32,9 +31,8 @@ def identity(xp: Namespace, like: Array) -> Array:
     # The host hands out memory that it does not have, and ends the process once that is used.
     if on_host(like) and bytes_needed(n, dtype_name(like.dtype)) > free_host_bytes():
         raise MemoryError(dense_refusal(n, dtype_name(like.dtype), "more than is free"))
-    where = {} if compat.is_cupy_array(like) else {"device": compat.device(like)}
     try:
-        return xp.eye(n, dtype=like.dtype, **where)
+        return xp.eye(n, dtype=like.dtype, **device_keyword(like))
     except Exception as error:
         if not is_out_of_memory(error):
             raise

@@ -6,7 +6,7 @@ the Array API. They cover plain variables; bounds, scales and preconditioners go
 
 import torch
 
-from scalcg_xp._arrays import Array, Namespace, to_host
+from scalcg_xp._arrays import LARGEST_TORCH_FACTOR, Array, Namespace, to_host
 from scalcg_xp._vectors.formulas import cut
 from scalcg_xp._vectors.kernels import MOST_GROWTH, Vectors, in_range, unit_for
 from scalcg_xp._vectors.portable import PortableKernels
@@ -43,8 +43,7 @@ class InPlaceTorchKernels(PortableKernels):
         return point
 
     def _fits(self, *factors: float) -> bool:
-        """torch refuses a factor beyond the range of the dtype."""
-        return not self._single or max(map(abs, factors)) < 3e38
+        return not self._single or max(map(abs, factors)) < LARGEST_TORCH_FACTOR
 
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         if not (_is_plain(v) and v.diagonal is not None and request.pairs and not self._empty):

@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._arrays import Array, Namespace, dtype_name
+from scalcg_xp._arrays import Array, Namespace, device_keyword, dtype_name
 
 Slab: TypeAlias = tuple[slice, Array, Array]
 """Some slots: their numbers, their s and their y."""
@@ -38,8 +38,7 @@ class Pairs:
 
     def __init__(self, xp: Namespace, like: Array, precision: str, limit: int) -> None:
         self._xp, self._n = xp, like.shape[0]
-        # CuPy has no such keyword, and allocates on the current device.
-        self._where = {} if compat.is_cupy_array(like) else {"device": compat.device(like)}
+        self._where = device_keyword(like)
         self._bytes_per_row = self._n * np.dtype(precision).itemsize
         self.dtype, self.limit = getattr(xp, precision), limit
         self.narrow = precision != dtype_name(like.dtype)

@@ -145,10 +145,11 @@ def restart_with_pairs(it: Iterate, p: InnerProducts, eps: float) -> DirectionUp
 def steepest_restart(method: Method, it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate:
     """-Mg at an evaluated point. The first trial is as long as the last step, if there was one."""
     length = it.step_length or FIRST_STEPS[method.first_step].length_at_x0
-    update = _steepest_descent(_has_own_scale(method, it), p, 0.0, length)
+    has_own_scale = _has_own_scale(method, it)
+    update = _steepest_descent(has_own_scale, p, 0.0, length)
     if length or not 0 < (slope := update.theta * p.gg) < math.inf:
         return update
-    trial = first_trial_at_x0(p, slope, eps, _has_own_scale(method, it))
+    trial = first_trial_at_x0(p, slope, eps, has_own_scale)
     return update._replace(first_trial=trial) if 0 < trial < math.inf else update
 
 

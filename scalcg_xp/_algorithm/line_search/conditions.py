@@ -57,7 +57,7 @@ def parabola_excess(a: Point, b: Point) -> float:
 
 
 def parabola_misfit(a: Point, b: Point) -> float:
-    return abs(b.f - a.f - (b.step - a.step) * (a.slope + b.slope) / 2)
+    return abs(parabola_excess(a, b))
 
 
 class Line:
