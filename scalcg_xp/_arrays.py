@@ -1,10 +1,8 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
-import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -127,24 +125,6 @@ def full_precision(
         return product
     guarded: Callable[[Array, Array], Array] = torch.autocast(kind, enabled=False)(product)
     return guarded
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    """NumPy and CuPy raise a MemoryError; for torch and JAX, only the message tells."""
-    signs = ("out of memory", "can't allocate memory", "resource_exhausted")
-    says_so = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
-    return says_so or isinstance(error, MemoryError)
-
-
-def free_host_bytes() -> float:
-    """inf where the system does not say. Linux ends a process that takes too much."""
-    free = math.inf
-    with suppress(OSError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    with suppress(OSError, ValueError):  # a container's limit, unless it is "max"
-        limit, used = (Path(f"/sys/fs/cgroup/memory.{k}").read_text() for k in ("max", "current"))
-        free = min(free, int(limit) - int(used))
-    return free
 
 
 def raise_trim_threshold(size: int) -> None:

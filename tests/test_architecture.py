@@ -12,6 +12,7 @@ BASICS = {
     "_bounds",
     "_cuda",
     "_errors",
+    "_memory",
     "_numba",
     "_quiet",
     "_status",

@@ -12,8 +12,9 @@ import numpy as np
 
 from gpu_bench.measuring.meter import Objective
 from scalcg_xp import get_backend, problems
-from scalcg_xp._arrays import device_scope, dtype_name, free_host_bytes, has_float64, moved, on_host
+from scalcg_xp._arrays import device_scope, dtype_name, has_float64, moved, on_host
 from scalcg_xp._backend import choose_device, gpu_obstacle
+from scalcg_xp._memory import free_bytes, free_host_bytes
 from scalcg_xp._vectors import fused_obstacle
 
 Clock = Callable[[], float]
@@ -108,21 +109,15 @@ class Device:
             sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
 
     def free_bytes(self) -> float:
-        if self.on_host:
-            return free_bytes_on_host()
-        if self.backend == "jax":
-            stats = self._like.device.memory_stats() or {}
-            return float(stats.get("bytes_limit", _ASSUMED_FREE) - stats.get("bytes_in_use", 0))
         self.empty_pools()
-        if self.backend == "cupy":
-            return float(sys.modules["cupy"].cuda.runtime.memGetInfo()[0])
-        if self._like.is_cuda:
-            return float(sys.modules["torch"].cuda.mem_get_info(self._like.device)[0])
-        return _ASSUMED_FREE
+        return _or_assumed(free_bytes(self._like))
 
 
 def free_bytes_on_host() -> float:
-    free = free_host_bytes()
+    return _or_assumed(free_host_bytes())
+
+
+def _or_assumed(free: float) -> float:
     return free if free < math.inf else _ASSUMED_FREE
 
 

@@ -10,12 +10,11 @@ from scalcg_xp._arrays import (
     Namespace,
     device_keyword,
     dtype_name,
-    free_host_bytes,
     full_precision,
-    is_out_of_memory,
     library_name,
     on_host,
 )
+from scalcg_xp._memory import free_host_bytes, is_out_of_memory
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.kernels import Vectors
 from scalcg_xp._vectors.protocol import StepUpdate

@@ -4,7 +4,8 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
-from scalcg_xp._arrays import Array, copied, is_out_of_memory
+from scalcg_xp._arrays import Array, copied
+from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._quiet import quiet_caller
 from scalcg_xp._vectors import dense, max_step
 from scalcg_xp._vectors.adapters import Adapter

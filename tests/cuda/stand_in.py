@@ -110,6 +110,18 @@ class MemoryPool:
     def free_all_blocks(self):
         """Nothing is pooled here."""
 
+    @_recorded("cuda.MemoryPool.free_bytes")
+    def free_bytes(self):
+        return 0
+
+    @_recorded("cuda.MemoryPool.used_bytes")
+    def used_bytes(self):
+        return gpu.live_bytes
+
+    @_recorded("cuda.MemoryPool.get_limit")
+    def get_limit(self):
+        return 0
+
 
 class ndarray:
     __array_ufunc__ = None
