@@ -1,15 +1,19 @@
 """One call of `minimize`: building the parts, running the algorithm, and making the result."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from scalcg_xp._algorithm import Method, Precision, Tolerances, descend
+from scalcg_xp._algorithm import Iterate, Method, Precision, Tolerances, descend
+from scalcg_xp._arrays import Array
 from scalcg_xp._checkpoints import Checkpointer, State
 from scalcg_xp._distributed import ProcessGroup, require_same_iteration, require_same_terms
 from scalcg_xp._input import Settings, box_for, choose_method, choose_tolerances, prepare, sized
 from scalcg_xp._objective import Objective, flat_preconditioner
+from scalcg_xp._out_of_memory import MemoryRecovery, shortage
 from scalcg_xp._reporting import Backend, Monitor, Result, summarize
 from scalcg_xp._vectors import LocalLayer, PairBudget, choose_kernels, dense_refusal, pair_precision
 
@@ -55,31 +59,49 @@ class Run:
             objective,
             variables,
             lambda: self._layer.copy_of_x(),
-            self._checkpointer.writer(self._capture),
+            self._checkpointer.writer(
+                lambda: self._checkpointer.capture(self._monitor.it, self._layer)
+            ),
         )
         cleanup.callback(self._monitor.close)
         # The monitor refers back to the run, which would keep the vectors until a collection.
         cleanup.callback(vars(self).clear)
 
     def execute(self) -> Result:
-        group, monitor, variables = self._group, self._monitor, self._variables
+        group, checkpointer = self._group, self._checkpointer
         method, tolerances = self._agree()
         with group.together():
-            self._layer = self._build_layer(method)
-            was_outside = self._layer.clip_to_box()
-        if self._checkpointer.resumed and any(group.gather(was_outside)):
-            self._checkpointer.resumed.displace()
+            start = checkpointer.initial_vectors(method, self._pair_precision)
+            layer = self._layer = self._build_layer(method, start)
+            was_outside = layer.clip_to_box()
+        if checkpointer.resumed and any(group.gather(was_outside)):
+            checkpointer.resumed.displace()
+        recovery = MemoryRecovery(group, layer, self._monitor, method, self._capture)
+        self._monitor.it = resumed = checkpointer.resumed
+        if resumed and resumed.pairs:
+            recovery.attempt(partial(self._load_pairs, start, resumed))
+        del start  # it may be all that keeps a stored state alive
+        with self._monitor.running():
+            return recovery.attempt(lambda: self._solve(method, tolerances, recovery))
+
+    def _load_pairs(self, start: Mapping[str, Array], resumed: Iterate) -> None:
+        with self._group.together():
+            self._layer.load_pairs(start, resumed.pairs)
+
+    def _solve(self, method: Method, tolerances: Tolerances, recovery: MemoryRecovery) -> Result:
+        group, monitor, variables = self._group, self._monitor, self._variables
         limits = np.finfo(variables.precision)
         precision = Precision(variables.precision, float(limits.eps), float(limits.max))
-        layer, resumed = group.share(self._layer), self._checkpointer.resumed
-        with monitor.running(resumed):
-            termination = descend(method, tolerances, precision, layer, monitor, resumed)
-            with group.together():
-                x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
-                fields = summarize(termination, tolerances, variables, self._objective, group)
-                fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
-                aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
-                return monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
+        layer, displaced = group.share(self._layer), recovery.has_displaced_x
+        termination = descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
+        with group.together():
+            x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
+            fields = summarize(termination, tolerances, variables, self._objective, group)
+            fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
+            if termination.it.most_pairs >= self._layer.most_pairs < self._pairs_wanted:
+                fields["message"] += shortage(self._layer.most_pairs, self._pairs_wanted)
+            aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
+            return monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
 
     def _agree(self) -> tuple[Method, Tolerances]:
         settings, group, variables = self._settings, self._group, self._variables
@@ -88,6 +110,7 @@ class Run:
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
         method = sized(self._method, settings, variables.precision, total_n)
+        self._pairs_wanted = method.pairs
         if method.dense_size and (group.size > 1 or variables.is_sharded):
             why = "it cannot be split over ranks or devices"
             raise ValueError(dense_refusal(total_n, variables.precision, why))
@@ -104,16 +127,14 @@ class Run:
         require_same_iteration(group, self._checkpointer.resumed, self._objective.nfev)
         return method, tolerances
 
-    def _build_layer(self, method: Method) -> LocalLayer:
-        precision, choice = self._pair_precision, self._choice
-        # Ranks must keep the same pairs, so none may settle for fewer.
-        may_shrink = method.has_memory and self._group.is_alone
-        budget = PairBudget(method.pairs, precision, may_shrink, method.dense_size > 0)
-        start = self._checkpointer.initial_vectors(method, precision)
+    def _build_layer(self, method: Method, start: Mapping[str, Array]) -> LocalLayer:
+        choice = self._choice
+        budget = PairBudget(method.pairs, self._pair_precision, method.dense_size > 0)
         # A preconditioner takes the place of every diagonal, the caller's included.
         geometry = None if self._precond else self._scale, self._precond, self._box
         self._scale = self._box = None  # the layer has copies
         return LocalLayer(self._objective, choice.kernels, choice.adapter, start, budget, *geometry)
 
     def _capture(self) -> State | None:
-        return self._checkpointer.capture(self._monitor.it, self._layer)
+        state = self._checkpointer.capture(self._monitor.it, self._layer)
+        return state and state._detached()

@@ -20,16 +20,9 @@ BASICS = {
 }
 # Each may import those before it.
 ORDER = [
-    *(
-        "_vectors",
-        "_algorithm",
-        "_distributed",
-        "_input",
-        "_objective",
-        "_checkpoints",
-        "_reporting",
-    ),
-    *("_run", "_minimize", "problems", "_frontends", "optim", "_pickling", "__init__", "__main__"),
+    *("_vectors", "_algorithm", "_distributed", "_input", "_objective", "_checkpoints"),
+    *("_reporting", "_out_of_memory", "_run", "_minimize", "problems", "_frontends", "optim"),
+    *("_pickling", "__init__", "__main__"),
 ]
 
 

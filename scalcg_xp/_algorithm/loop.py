@@ -24,12 +24,19 @@ def descend(
     vectors: VectorLayer,
     monitor: Monitor,
     resumed: Iterate | None,
+    same_problem: bool = False,
 ) -> Termination:
-    """Make one run. A limit leaves the scalars and vectors as they were, so resuming is exact."""
+    """Make one run. A limit leaves the scalars and vectors as they were, so resuming is exact.
+
+    With `same_problem`, a displaced x is the work of this very run, so its tolerances stand.
+    """
     solver = Solver(method, tolerances, precision, vectors, monitor, resumed)  # step 1
     try:
         if resumed is None:
             solver.start()  # step 2
+        elif resumed.displaced and same_problem:
+            solver.has_moved = True
+            recovery.restart_at_x(solver)
         elif resumed.displaced:
             recovery.resume_at_new_point(solver)
         elif tolerances.verdict(resumed) not in (None, Status.MAXITER):

@@ -109,13 +109,10 @@ class Solver:
         if step > self.longest_step:
             step = self.longest_step
         # The sensitivity reads one more vector, which a run that is progressing does not need.
-        count, with_x = it.pairs, self.trial is not None or it.idle_steps > 0
-        p = self._read(Request(step, count, it.pair is not None, it.free_gmax, with_x, max_step))
+        with_x = self.trial is not None or it.idle_steps > 0
+        p = self._read(Request(step, it.pairs, it.pair is not None, it.free_gmax, with_x, max_step))
         if max_step:
             self._note_step_ratio(step, p.step_ratio)
-        if (left := p.pairs.shape[1]) < count:
-            it.memory.keep_only(list(range(left)))
-            it.most_pairs = left
         self.trial = trial = Point(
             step,
             p.f,

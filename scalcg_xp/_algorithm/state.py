@@ -41,7 +41,7 @@ class Iterate:
     nrestart: int = 0
     step_length: float = 0.0
     expected_change: float | None = None  # the left side of (26), after a Wolfe step
-    displaced: bool = False  # new bounds or the caller have moved x, so f and g are void
+    displaced: bool = False  # x was moved, but not by a finished step, so f and g are void
 
     # The direction that the next search will follow.
     first_trial: float = 0.0
@@ -83,6 +83,13 @@ class Iterate:
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0
+
+    def forget_pairs(self, limit: int, intact: bool) -> None:
+        """Match a vector layer that has given up its pairs and, unless `intact`, g and d too."""
+        self.pair, self.memory, self.diagonal_age = None, LimitedMemory(), None
+        self.most_pairs = min(self.most_pairs, limit)
+        if not intact:
+            self.displaced, self.dense_updates = True, None
 
     @property
     def estimated(self) -> bool:

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,12 @@ _FORMAT = "scalcg_xp checkpoint"
 def write(path: Path, header: Mapping[str, Any], vectors: Mapping[str, Array]) -> None:
     """Write beside `path`. The file takes effect with `commit`."""
     text = json.dumps({"format": _FORMAT, **header})
-    members = {"header": np.frombuffer(text.encode(), dtype=np.uint8), **vectors}
+    members = chain([("header", np.frombuffer(text.encode(), dtype=np.uint8))], vectors.items())
     try:
         with _partial(path).open("wb") as file:
             # Unlike np.savez, this keeps just one downloaded vector on the host at a time.
             with zipfile.ZipFile(file, "w") as archive:
-                for name, array in members.items():
+                for name, array in members:
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, to_host(array), allow_pickle=False)
             file.flush()

@@ -55,7 +55,10 @@ class Checkpointer:
         return _Moved(start, self._variables, pair_precision)
 
     def capture(self, it: Iterate | None, layer: LocalLayer) -> State | None:
-        """The state, on the layer's own arrays; None before x0 is evaluated or in mid-update."""
+        """The state, on the layer's own arrays; None before x0 is evaluated or in mid-update.
+
+        It is valid until the run goes on.
+        """
         if it is None or not layer.intact:
             return None
         method, variables, objective = self._method, self._variables, self._objective
@@ -71,12 +74,23 @@ class Checkpointer:
             preconditioned=layer.is_preconditioned,
             differences=objective.saved_differences,
         )
-        return State(header, {name: layer.borrow(name) for name in header.vector_names()})
+        return State(header, _Borrowed(header.vector_names(), layer))
 
     def writer(self, capture: Callable[[], State | None]) -> Writer | None:
         if self.file is None:
             return None
         return Writer(self.file, self._settings.checkpoint_every, self._group, capture)
+
+
+class _Borrowed(UserDict[str, Array]):
+    """A vector is taken when it is read. On JAX that copies a pair, so few may be alive at once."""
+
+    def __init__(self, names: list[str], layer: LocalLayer) -> None:
+        super().__init__(dict.fromkeys(names))
+        self._layer = layer
+
+    def __getitem__(self, name: str) -> Array:
+        return self._layer.borrow(name)
 
 
 class _Moved(UserDict[str, Array]):

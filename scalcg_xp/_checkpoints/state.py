@@ -55,6 +55,10 @@ class State:
             check_vectors(header, vectors)
         return cls(header, vectors)
 
+    def _detached(self) -> "State":
+        """Holding its vectors itself, to outlive the run."""
+        return State(self._header, {name: self._vectors[name] for name in self._vectors})
+
     def _plain(self) -> dict[str, Any]:
         """Arrays, numbers, lists and dicts alone: torch's optimizers mangle a string in a state."""
         plain = self.__getstate__()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import LocalLayer, VectorLayer
 
@@ -16,6 +17,7 @@ class ProcessGroup:
     rank = 0
     size = 1
     is_alone = True  # no other process has to take the same decisions
+    fails_at_once = True  # otherwise a process goes on after an error, until it can tell the others
     synchronized = True  # every process is at the same place, so a collective call is safe
 
     def __init__(self) -> None:
@@ -37,6 +39,10 @@ class ProcessGroup:
     def fail(self, error: BaseException) -> None:
         """Raise `error` as soon as everybody can be told."""
         raise error
+
+    def ran_out_of_memory(self, error: Exception) -> bool:
+        """Whether that is the cause of `error`, and every process knows so and can go on."""
+        return is_out_of_memory(error)
 
     def request_stop(self, status: Status) -> None:
         """Set `stop` as soon as everybody can be told."""

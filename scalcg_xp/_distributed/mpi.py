@@ -15,6 +15,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from scalcg_xp._distributed.group import ProcessGroup
+from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._status import Status
 from scalcg_xp._vectors import (
     SCALARS,
@@ -42,6 +43,7 @@ _FIRST_PATIENCE_SECONDS = 60.0
 class MpiGroup(ProcessGroup):
     """The ranks of a communicator. It is also the vector layer over all their variables."""
 
+    fails_at_once = False
     _local: LocalLayer
 
     def __init__(self, comm: Any) -> None:
@@ -57,6 +59,7 @@ class MpiGroup(ProcessGroup):
         self._rows = np.zeros((self.size, SCALARS))
         self._error: BaseException | None = None
         self._stopped_by: list[int] = []
+        self._out_of_memory = False  # that alone caused the error that all ranks have raised
         self._slowest_evaluation = 0.0
 
     def share(self, layer: LocalLayer) -> VectorLayer:
@@ -93,8 +96,10 @@ class MpiGroup(ProcessGroup):
         except Exception as error:
             self.fail(error)
         # The next collective call must be of the same size everywhere.
-        in_use = move.of_pairs.shape[1]
-        return move.keep and (in_use if in_use < self._local.most_pairs else move.keep.slot)
+        in_use, most = move.of_pairs.shape[1], self._local.most_pairs
+        if not (move.keep and most):
+            return None
+        return in_use if in_use < most else move.keep.slot
 
     def return_to_anchor(self) -> None:
         try:
@@ -144,6 +149,10 @@ class MpiGroup(ProcessGroup):
     def fail(self, error: BaseException) -> None:
         self._error = self._error or error
 
+    def ran_out_of_memory(self, error: Exception) -> bool:
+        known_to_all, self._out_of_memory = self._out_of_memory, False
+        return known_to_all
+
     def request_stop(self, status: Status) -> None:
         self._requests[_STOP] = self._requests[_STOP] or status
 
@@ -191,14 +200,22 @@ class MpiGroup(ProcessGroup):
 
     def _raise_any_failure(self) -> None:
         error, self._error = self._error, None
-        report = None if error is None else (isinstance(error, OSError), f"{error!r}")
+        report = None if error is None else (_kind_of(error), f"{error!r}")
         reports = {rank: found for rank, found in enumerate(self.gather(report)) if found}
+        kinds = {kind for kind, _ in reports.values()}
+        self._out_of_memory = kinds == {MemoryError}
         if error is not None:
             error.add_note(f"This happened on rank {self.rank}.")
             raise error
         if reports:
             # A failed write must be the same kind of error everywhere, to be handled alike.
-            kind = OSError if all(of_disk for of_disk, _ in reports.values()) else RuntimeError
+            kind = OSError if kinds == {OSError} else RuntimeError
             raise kind(
                 "; ".join(f"rank {rank} failed: {why}" for rank, (_, why) in reports.items())
             )
+
+
+def _kind_of(error: BaseException) -> type[Exception]:
+    if is_out_of_memory(error):
+        return MemoryError
+    return OSError if isinstance(error, OSError) else RuntimeError

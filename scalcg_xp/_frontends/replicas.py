@@ -73,6 +73,10 @@ class Replicas(ProcessGroup):
             )
         return float(losses.mean())
 
+    def ran_out_of_memory(self, error: Exception) -> bool:
+        """The other ranks may be waiting inside `backward`, where they cannot be told."""
+        return False
+
     def share(self, layer: LocalLayer) -> VectorLayer:
         self._local = layer
         return self

@@ -47,11 +47,11 @@ class Monitor:
         self.it: Iterate | None = None  # once the run has a valid one
 
     @contextmanager
-    def running(self, resumed: Iterate | None) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Keep the checkpoint, however the block ends."""
-        writer, self.it = self._writer, resumed
+        writer = self._writer
         with writer.protecting(lambda: self._objective.running) if writer else nullcontext():
-            if writer and resumed:
+            if writer and self.it:
                 writer.write_if_due()
             yield
 

@@ -69,11 +69,6 @@ def update(xp: Namespace, v: Vectors, move: StepUpdate) -> Array:
     return -(of_g * v.trial_mg + of_y * my + of_d * chord)
 
 
-def reset(xp: Namespace, v: Vectors) -> None:
-    v.inverse_hessian = None  # the new one can take its memory
-    v.inverse_hessian = identity(xp, v.x)
-
-
 def _updated(
     xp: Namespace,
     matrix: Array,

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from scalcg_xp._arrays import Array, copied
-from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._quiet import quiet_caller
 from scalcg_xp._vectors import dense, max_step
 from scalcg_xp._vectors.adapters import Adapter
@@ -22,7 +21,6 @@ class PairBudget(NamedTuple):
 
     pairs: int
     precision: str
-    may_shrink: bool = False  # it may keep fewer when memory runs out
     dense: bool = False  # it keeps a dense inverse Hessian in their place
 
 
@@ -44,33 +42,63 @@ class LocalLayer:
         precond: Callable[[Array], Array] | None = None,
         box: Box | None = None,
     ) -> None:
-        """`start` holds x, any other of the `Vectors`, and pairs s0, y0, ... All are copied."""
+        """`start` holds x and any other of the `Vectors`, which are copied. Its pairs are not."""
         self._objective, self._precond = objective, precond
         self._kernels, self._adapter = kernels, adapter
-        self.most_pairs, self._may_shrink = budget.pairs, budget.may_shrink
+        self._is_dense = budget.dense
         xp, names = kernels.xp, [name for name in start if not is_of_a_pair(name)]
-        own = {name: copied(xp, adapter.to_kernels(start[name])) for name in names}
+        own: dict[str, Array] = {"g": None, "d": None}
+        own |= {name: copied(xp, adapter.to_kernels(start[name])) for name in names}
         if scale is not None:
             own["scale"] = copied(xp, adapter.to_kernels(scale))
-        if "g" not in own:
-            own |= {name: xp.zeros_like(own["x"]) for name in "gd"}
-            own |= {"mg": xp.zeros_like(own["x"])} if precond or budget.dense else {}
-        if budget.dense and "inverse_hessian" not in own:
-            own["inverse_hessian"] = dense.identity(xp, own["x"])
         pairs = Pairs(xp, own["x"], budget.precision, budget.pairs)
-        for slot in range((len(start) - len(names)) // 2):
-            if slot == pairs.slots:
-                pairs.grow()
-            pairs.put(slot, slice(None), *(adapter.to_kernels(start[f"{k}{slot}"]) for k in "sy"))
         if box:
             box = box.map(lambda side: copied(xp, adapter.to_kernels(side)))
         self._v = Vectors(pairs=pairs, box=box, **own)
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
-        self._just_grown = False
         self._cuts_steps_short = box is not None  # or `max_step`
         self._quietly = quiet_caller()
         self.intact = True  # False if an update was cut short
+        self._allocate_missing()
+
+    def _allocate_missing(self) -> None:
+        v, xp = self._v, self._kernels.xp
+        if self._is_dense and v.inverse_hessian is None:
+            v.inverse_hessian = dense.identity(xp, v.x)
+        if v.d is None:
+            v.g = xp.zeros_like(v.x)
+            v.mg = xp.zeros_like(v.x) if self._precond or self._is_dense else None
+            v.d = xp.zeros_like(v.x)
+
+    def load_pairs(self, stored: Mapping[str, Array], count: int) -> None:
+        """Copy in s0, y0, s1, ..."""
+        pairs, to_kernels = self._v.pairs, self._adapter.to_kernels
+        for slot in range(count):
+            if slot == pairs.slots:
+                pairs.grow()
+            pairs.put(slot, slice(None), *(to_kernels(stored[f"{side}{slot}"]) for side in "sy"))
+
+    def give_up_pairs(self, limit: int, intact: bool) -> None:
+        """Free the pairs, the diagonal and all work space. From now on, keep at most `limit` pairs.
+
+        Unless the vectors are `intact`, only x and the anchor stay. This allocates nothing.
+        """
+        v = self._v
+        v.pairs.clear(limit)
+        v.diagonal = v.shadow = v.trial_g = v.trial_mg = v.trial_work = self._point = None
+        self._kernels.release()
+        if not intact:
+            v.g = v.d = v.mg = v.inverse_hessian = None
+        self.intact = True
+
+    @property
+    def most_pairs(self) -> int:
+        return self._v.pairs.limit
+
+    @property
+    def slots_claimed(self) -> int:
+        return self._v.pairs.claimed
 
     @property
     def size(self) -> int:
@@ -93,6 +121,7 @@ class LocalLayer:
         """The largest move of a variable over the request's `max_step`, still on the device."""
         assert request.max_step
         v = self._v
+        self._cuts_steps_short = True
         v.step_ratio = max_step.step_ratio(self._kernels.xp, v, request.step, request.max_step)
         return v.step_ratio
 
@@ -103,29 +132,14 @@ class LocalLayer:
             max_step.shorten(xp, v, xp.full_like(v.step_ratio, ratio))
 
     def evaluate(self, request: Request) -> InnerProducts:
-        if request.max_step:
-            self._cuts_steps_short, self._point = True, None
-            max_step.shorten(self._kernels.xp, self._v, self.step_ratio(request))
-        else:
-            self._v.step_ratio = None
-        if not self._just_grown:
-            return self._evaluate(request)
-        self._just_grown = False
-        try:
-            return self._evaluate(request)
-        except Exception as error:
-            if not (self._may_shrink and is_out_of_memory(error)):
-                raise
-        # The newest slab took memory that the objective needs. Until this returns, the algorithm
-        # still counts the pair in it.
-        self.intact, pairs = False, self._v.pairs
-        pairs.shrink()
-        products = self._evaluate(request._replace(pairs=min(request.pairs, pairs.slots)))
-        self.intact = True
-        return products
-
-    def _evaluate(self, request: Request) -> InnerProducts:
         v, to_kernels = self._v, self._adapter.to_kernels
+        if v.d is None:
+            self._allocate_missing()
+        if request.max_step:
+            self._point = None
+            max_step.shorten(self._kernels.xp, v, self.step_ratio(request))
+        else:
+            v.step_ratio = None
         v.trial_g = v.trial_mg = v.trial_work = None
         v.trial_step = request.step
         f, gradient = self._objective(self._take_point(request.step))
@@ -175,21 +189,13 @@ class LocalLayer:
     def _placed(self, keep: NewPair, in_use: int) -> NewPair | None:
         """The pair goes in a new slot while there is room for one."""
         v, pairs = self._v, self._v.pairs
-        try:
-            if in_use == pairs.slots < pairs.limit:
-                pairs.grow()
-                self._just_grown = True
-            if keep.updates_shadow and v.shadow is None and pairs.limit:
-                v.diagonal, v.shadow = pairs.ones(), pairs.ones()
-        except Exception as error:
-            if not (self._may_shrink and is_out_of_memory(error)):
-                raise
-            pairs.limit = pairs.slots
-        if keep.updates_shadow and v.shadow is None:
+        if not pairs.limit:
             return None
-        if in_use < pairs.slots:
-            return keep._replace(slot=in_use)
-        return keep if in_use else None
+        if in_use == pairs.slots < pairs.limit:
+            pairs.grow()
+        if keep.updates_shadow and v.shadow is None:
+            v.diagonal, v.shadow = pairs.ones(), pairs.ones()
+        return keep._replace(slot=in_use) if in_use < pairs.slots else keep
 
     def return_to_anchor(self) -> None:
         self._point = self._v.trial_g = None
@@ -203,9 +209,9 @@ class LocalLayer:
 
     def forget_metric(self) -> None:
         self._v.diagonal = self._v.shadow = None
-        if self._v.inverse_hessian is not None:
-            self.intact = False
-            dense.reset(self._kernels.xp, self._v)
+        if self._is_dense:
+            self.intact, self._v.inverse_hessian = False, None  # the new one can take its memory
+            self._allocate_missing()
             self.intact = True
 
     def copy_of_x(self) -> Array:
@@ -215,7 +221,9 @@ class LocalLayer:
         """One of the `Vectors`, or s0, y0, ..., valid until the run goes on."""
         if is_of_a_pair(name):
             return self._adapter.to_caller(self._v.pairs.pair(int(name[1:]))[name[0] == "y"])
-        return self._adapter.to_caller(getattr(self._v, name))
+        vector = getattr(self._v, name)
+        # Once g and d are lost, the state says that they are void, and any finite vector will do.
+        return self._adapter.to_caller(self._v.x if vector is None else vector)
 
     def solution(self, at_trial: bool) -> tuple[Array, Array]:
         """Copies of x and its gradient, or of the latest trial point and its gradient."""

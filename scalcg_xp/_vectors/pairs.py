@@ -40,9 +40,15 @@ class Pairs:
         self._xp, self._n = xp, like.shape[0]
         self._where = device_keyword(like)
         self._bytes_per_row = self._n * np.dtype(precision).itemsize
-        self.dtype, self.limit = getattr(xp, precision), limit
+        self.dtype = getattr(xp, precision)
         self.narrow = precision != dtype_name(like.dtype)
         self._on_jax = compat.is_jax_array(like)
+        self.clear(limit)
+
+    def clear(self, limit: int) -> None:
+        """Free every slab, and take a new limit on the slots."""
+        self.limit = limit
+        self.claimed = 0  # the slots, with those of a slab that could not be allocated
         self.s: list[Array] = []
         self.y: list[Array] = []
         self._places: list[tuple[int, int]] = []  # each slot's slab and row
@@ -61,6 +67,7 @@ class Pairs:
             doubled, _SMALL_SLAB_BYTES // (64 if self._on_jax else 1) // max(1, self._bytes_per_row)
         )
         rows = min(rows, self.limit - self.slots)
+        self.claimed = self.slots + rows
         s, y = (self._slab(rows) for _ in "sy")
         self._places += [(len(self.s), row) for row in range(rows)]
         self.s, self.y, self._addresses = [*self.s, s], [*self.y, y], None
@@ -73,12 +80,6 @@ class Pairs:
         if hasattr(place, "mesh"):
             place = place.update(spec=(None, *place.spec))
         return self._xp.zeros((rows, self._n), dtype=self.dtype, device=place)
-
-    def shrink(self) -> None:
-        """Give the last slab back, for good."""
-        del self._places[-self.s[-1].shape[0] :]
-        self.s, self.y, self._addresses = self.s[:-1], self.y[:-1], None
-        self.limit = self.slots
 
     def matrix(self, rows: int, columns: int) -> Array:
         return self._xp.empty((rows, columns), dtype=self.dtype, **self._where)

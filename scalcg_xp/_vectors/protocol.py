@@ -132,9 +132,7 @@ class StepUpdate(NamedTuple):
 
 class VectorLayer(Protocol):
     def evaluate(self, request: Request) -> InnerProducts:
-        """The result has fewer pairs than were asked for if memory ran out and the last slots were
-        freed.
-        """
+        """Call the objective at x + step d."""
 
     def advance(self, move: StepUpdate) -> int | None:
         """Move on from the latest evaluation. Returns the slot of the pair, if one was kept."""

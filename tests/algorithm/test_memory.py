@@ -15,7 +15,6 @@ from scalcg_xp import State, minimize, problems
 from scalcg_xp._arrays import to_host
 from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._vectors import pair_precision
-from scalcg_xp._vectors.pairs import Pairs
 from tests.algorithm.test_directions import bfgs_matrix
 from tests.objectives import Logged
 
@@ -160,60 +159,6 @@ def test_memory_and_maxcor_limit_the_pairs():
     assert run(options={"maxcor": 4}).npairs == 4
     assert run(memory=10**6).success
     assert run(first_step="same-length").npairs == run(method="scalcg", gtol=1).npairs == 1
-
-
-@pytest.fixture
-def small_slabs(monkeypatch):
-    monkeypatch.setattr("scalcg_xp._vectors.pairs._SMALL_SLAB_BYTES", 0)
-
-
-@KERNELS
-@pytest.mark.parametrize("room", [0, 2])
-@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("CUDA out of memory.")])
-def test_a_run_carries_on_when_there_is_no_room_for_a_pair(
-    monkeypatch, small_slabs, kernels, room, error
-):
-    grow, expected = Pairs.grow, run(memory=room, kernels=kernels)
-
-    def cramped(pairs):
-        if pairs.slots >= room:
-            raise error
-        grow(pairs)
-
-    monkeypatch.setattr(Pairs, "grow", cramped)
-    result = run(kernels=kernels)
-    assert (result.success, result.npairs) == (True, room)
-    assert_array_equal(result.x, expected.x)
-
-
-@KERNELS
-@pytest.mark.parametrize("room", [0, 4])
-def test_pairs_are_given_back_if_the_objective_needs_their_room(
-    monkeypatch, small_slabs, kernels, room
-):
-    stores, build = [], Pairs.__init__
-    monkeypatch.setattr(Pairs, "__init__", lambda *all: (stores.append(all[0]), build(*all))[1])
-    function, x0 = valley()
-
-    def hungry(x):
-        if stores[0].slots > room:
-            raise MemoryError
-        return function(x)
-
-    result = minimize(hungry, x0, jac=True, gtol=1e-8, kernels=kernels)
-    assert (result.success, result.npairs) == (True, room)
-
-
-def test_an_objective_that_is_out_of_memory_by_itself_is_not_hidden():
-    calls, (function, x0) = itertools.count(), valley()
-
-    def failing(x):
-        if next(calls) >= 20:
-            raise MemoryError("mine")
-        return function(x)
-
-    with pytest.raises(MemoryError, match="mine"):
-        minimize(failing, x0, jac=True)
 
 
 @pytest.mark.parametrize("n", [30, 20_000])

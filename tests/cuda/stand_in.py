@@ -27,6 +27,7 @@ class Gpu:
     backwards: bool = False
     edit_source: object = None
     failure: Exception = None  # raised by every allocation
+    on_allocation: object = None  # called before each; it may raise
     build_failure: Exception = None
     device: int = 0
     stream: object = "default"
@@ -185,6 +186,8 @@ def _operation(name, function, owner=""):
         if writes or (fresh and not name.startswith("empty") and name != "__getitem__"):
             gpu.events.append(("launch", name))
         if fresh:
+            if gpu.on_allocation:
+                gpu.on_allocation()
             if gpu.live_bytes + result.nbytes > gpu.capacity:
                 raise MemoryError(f"Out of memory allocating {result.nbytes} bytes")
             if name.startswith("empty") and result.dtype.kind == "f":

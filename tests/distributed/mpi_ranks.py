@@ -101,12 +101,22 @@ def opposite_infinities():
 
 
 def without_room():
-    with (
-        mock.patch.object(Pairs, "grow", side_effect=MemoryError)
-        if IS_LAST
-        else contextlib.nullcontext()
-    ):
+    """The last rank has room for two pairs."""
+    slab = Pairs._slab
+
+    def cramped(pairs, rows):
+        if IS_LAST and pairs.slots + rows > 2:
+            raise MemoryError
+        return slab(pairs, rows)
+
+    with mock.patch.object(Pairs, "_slab", cramped):
         return solve()
+
+
+def always_full(x):
+    if IS_LAST and (x != X0[MINE]).any():
+        raise MemoryError("full")
+    return objective(x)
 
 
 def own(folder, name):
@@ -158,6 +168,7 @@ def scenarios(folder):
         "bounded fused": lambda: solve(bounds=Bounds(upper=UPPER[MINE]), kernels="fused"),
         "bad bounds": lambda: solve(bounds=Bounds(2 * IS_LAST, 1)),
         "no room for a pair": without_room,
+        "no room at all": lambda: solve(always_full),
         "nan at x0": lambda: solve(on_last_rank(1, nan)),
         "nan in a trial": lambda: solve(on_last_rank(4, nan)),
         "opposite infinities": opposite_infinities,

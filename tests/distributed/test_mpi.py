@@ -109,6 +109,7 @@ def test_one_rank_stops_all(outcomes, name, status, nit):
         ("bad option", "gtol must be"),
         ("bad gradient", "shape (99,)"),
         ("bad bounds", "no number lies between"),
+        ("no room at all", "MemoryError('full')"),
         ("raises", "KeyError('lost')"),
         ("callback raises", "KeyError('lost')"),
         ("last callback raises", "KeyError('lost')"),
@@ -120,9 +121,10 @@ def test_an_error_on_one_rank_is_raised_on_all(outcomes, name, why):
         assert f"rank {len(outcomes[name]) - 1}" in outcome["error"]
 
 
-def test_only_a_lone_process_makes_do_with_fewer_pairs(outcomes):
-    for outcome in (ranks := outcomes["no room for a pair"]):
-        assert ("MemoryError" in outcome.get("error", "")) == (len(ranks) > 1)
+def test_all_ranks_give_up_pairs_if_one_has_no_room(outcomes):
+    outcome = agreed(outcomes["no room for a pair"])
+    assert outcome["status"] == "CONVERGED"
+    assert "at most 2 of its 40 pairs" in outcome["message"]
 
 
 def test_ranks_that_disagree_are_told(outcomes):
