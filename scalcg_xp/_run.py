@@ -1,5 +1,6 @@
 """One call of `minimize`: building the parts, running the algorithm, and making the result."""
 
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,11 +12,30 @@ from scalcg_xp._algorithm import Iterate, Method, Precision, Tolerances, descend
 from scalcg_xp._arrays import Array
 from scalcg_xp._checkpoints import Checkpointer, State
 from scalcg_xp._distributed import ProcessGroup, require_same_iteration, require_same_terms
-from scalcg_xp._input import Settings, box_for, choose_method, choose_tolerances, prepare, sized
+from scalcg_xp._input import (
+    Settings,
+    box_for,
+    choose_method,
+    choose_tolerances,
+    prepare,
+    room_for_pairs,
+    sized,
+)
+from scalcg_xp._memory import free_bytes
 from scalcg_xp._objective import Objective, flat_preconditioner
 from scalcg_xp._out_of_memory import MemoryRecovery, shortage
 from scalcg_xp._reporting import Backend, Monitor, Result, summarize
-from scalcg_xp._vectors import LocalLayer, PairBudget, choose_kernels, dense_refusal, pair_precision
+from scalcg_xp._vectors import (
+    Choice,
+    LocalLayer,
+    PairBudget,
+    choose_kernels,
+    dense_refusal,
+    pair_precision,
+)
+
+# Asking the system takes as long as a few small iterations, and below this all pairs take 10 MB.
+_LEAST_N_TO_ASK_THE_HOST = 50_000
 
 
 class Run:
@@ -50,7 +70,7 @@ class Run:
         narrow = pair_precision(variables.precision, variables.n)
         self._pair_precision = narrow if method.has_memory else variables.precision
         choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
-        self._choice = choice
+        self._choice, self._room = choice, self._room_for_pairs(choice, flat)
         cleanup.enter_context(choice.adapter.scope())
         cleanup.callback(choice.kernels.release)
         self._monitor = Monitor(
@@ -66,6 +86,16 @@ class Run:
         cleanup.callback(self._monitor.close)
         # The monitor refers back to the run, which would keep the vectors until a collection.
         cleanup.callback(vars(self).clear)
+
+    def _room_for_pairs(self, choice: Choice, flat: Array) -> float:
+        """In bytes for each variable."""
+        variables, group = self._variables, self._group
+        is_small = variables.is_on_host and variables.n < _LEAST_N_TO_ASK_THE_HOST
+        # Replicas must keep the same pairs, and do not compare their free memory.
+        if is_small or self._settings.memory != "auto" or (group.size == 1 and not group.is_alone):
+            return math.inf
+        temporaries = choice.temporaries(bounded=self._box is not None)
+        return room_for_pairs(free_bytes(flat), variables.n, variables.precision, temporaries)
 
     def execute(self) -> Result:
         group, checkpointer = self._group, self._checkpointer
@@ -105,12 +135,13 @@ class Run:
 
     def _agree(self) -> tuple[Method, Tolerances]:
         settings, group, variables = self._settings, self._group, self._variables
-        sizes, bounded = zip(*group.gather((variables.n, self._box is not None)), strict=True)
+        own = variables.n, self._box is not None, self._room
+        sizes, bounded, rooms = zip(*group.gather(own), strict=True)
         total_n = sum(sizes)
         if total_n == 0:
             raise ValueError("x0 is empty: there must be at least one variable.")
-        method = sized(self._method, settings, variables.precision, total_n)
-        self._pairs_wanted = method.pairs
+        self._pairs_wanted = sized(self._method, settings, variables.precision, total_n).pairs
+        method = sized(self._method, settings, variables.precision, total_n, min(rooms))
         if method.dense_size and (group.size > 1 or variables.is_sharded):
             why = "it cannot be split over ranks or devices"
             raise ValueError(dense_refusal(total_n, variables.precision, why))

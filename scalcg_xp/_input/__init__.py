@@ -3,6 +3,7 @@
 from scalcg_xp._input import checks
 from scalcg_xp._input.bounds import box_for
 from scalcg_xp._input.choices import choose_method, choose_tolerances, sized
+from scalcg_xp._input.memory_size import room_for_pairs
 from scalcg_xp._input.options import OPTION_NAMES, complete
 from scalcg_xp._input.preparing import prepare
 from scalcg_xp._input.settings import Settings
@@ -22,6 +23,7 @@ __all__ = [
     "complete",
     "prepare",
     "refuse_lazy",
+    "room_for_pairs",
     "sized",
     "with_signature_of",
 ]

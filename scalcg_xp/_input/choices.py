@@ -1,5 +1,6 @@
 """From the settings to the algorithm's terms: a method, and when to stop."""
 
+import math
 from dataclasses import replace
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
@@ -64,7 +65,9 @@ def _without_memory(method: Method, settings: Settings) -> Method:
     return method
 
 
-def sized(method: Method, settings: Settings, precision: str, total_n: int) -> Method:
+def sized(
+    method: Method, settings: Settings, precision: str, total_n: int, room: float = math.inf
+) -> Method:
     """The method with its number of pairs, and without a diagonal that has no room."""
     if not method.has_memory:
         return method
@@ -72,7 +75,7 @@ def sized(method: Method, settings: Settings, precision: str, total_n: int) -> M
         return replace(method, pairs=0, theta="one", dense_size=total_n)
     if isinstance(settings.memory, int):
         return replace(method, pairs=settings.memory)
-    pairs, has_room = automatic_memory(total_n, precision, method.learns_diagonal)
+    pairs, has_room = automatic_memory(total_n, precision, method.learns_diagonal, room)
     if method.learns_diagonal and not (has_room or settings.theta):
         return replace(method, pairs=pairs, theta="capped-spectral")
     return replace(method, pairs=pairs)

@@ -38,6 +38,7 @@ class Gpu:
     capacity: int = 1 << 33  # in bytes
     live_bytes: int = 0
     peak_bytes: int = 0
+    refusals: int = 0  # of allocations beyond the capacity
 
 
 gpu = Gpu()
@@ -189,6 +190,7 @@ def _operation(name, function, owner=""):
             if gpu.on_allocation:
                 gpu.on_allocation()
             if gpu.live_bytes + result.nbytes > gpu.capacity:
+                gpu.refusals += 1
                 raise MemoryError(f"Out of memory allocating {result.nbytes} bytes")
             if name.startswith("empty") and result.dtype.kind == "f":
                 result.fill(np.nan)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scalcg_xp import minimize
+from scalcg_xp import Bounds, get_backend, minimize
 from tests.failing_allocations import OPTIONS, X0, Allocator, fail_each_in_turn, on_host
 from tests.sites import Site
 
@@ -38,3 +38,24 @@ def test_a_device_that_fills_up_for_good_in_any_pass_leaves_a_state(gpu):
         iterations.add((state.nit, state._header.iterate.displaced))
         np.testing.assert_allclose(minimize(on_host, X0, jac=True, state=state).x, 1, atol=1e-5)
     assert {(1, False), (1, True), (2, False), (2, True)} <= iterations
+
+
+@pytest.mark.parametrize(
+    ("kernels", "free", "needed", "bounds"),
+    [("fused", 22, 8, None), ("portable", 26, 10, None), ("portable", 36, 4, Bounds(0.2, 3))],
+)
+def test_automatic_memory_leaves_room_so_that_nothing_fails(gpu, kernels, free, needed, bounds):
+    """`free` and `needed`, by the objective, are in vectors."""
+    xp, n = get_backend("cupy"), 1000
+    weights, x0 = xp.logspace(0, 3, n), xp.ones(n)
+
+    def objective(x):
+        xp.empty((needed, n))
+        g = x**3
+        g *= weights
+        return g @ x / 4, g
+
+    gpu.capacity = gpu.live_bytes + free * 8 * n
+    result = minimize(objective, x0, jac=True, kernels=kernels, bounds=bounds, maxiter=15)
+    assert (result.npairs, gpu.refusals) == (3, 0)
+    assert "at most 3 of its 40 pairs" in result.message
