@@ -58,6 +58,11 @@ def copied(xp: Namespace, array: Array) -> Array:
     return xp.asarray(array, copy=True)
 
 
+def kept(xp: Namespace, array: Array) -> Array:
+    """Out of reach of later writes to `array`. JAX's arrays cannot be written, so need no copy."""
+    return array if library_name(xp) == "jax" else copied(xp, array)
+
+
 def cast(xp: Namespace, array: Array, dtype: Any) -> Array:
     """A copy in another dtype. NumPy's method is much quicker to call than its function."""
     return array.astype(dtype) if xp is np else xp.astype(array, dtype)

@@ -239,6 +239,17 @@ def _new_pair(
     return s, y
 
 
+def usable_gradient(xp: Namespace, v: Vectors, g: Array, point: Array | None) -> Array:
+    """What a preconditioner gets of the gradient at `point`, which only a box needs.
+
+    A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
+    """
+    usable = xp.isfinite(g)
+    if v.box:
+        usable &= ~v.box.holds(point, g)
+    return xp.where(usable, g, 0.0)
+
+
 def renewed(xp: Namespace, shadow: Array) -> Array:
     """The next diagonal."""
     forgetting = (1 - FORGETTING) + 2 * FORGETTING / (shadow + 1)

@@ -63,8 +63,8 @@ class Kernels(Protocol):
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         """The inner products of an evaluation, brought to the host in one transfer with f."""
 
-    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
-        """Update `v`, with any kept pair in the slot named, and return the next trial point.
+    def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array | None:
+        """Update `v`, with any kept pair in the slot named. It may return the next trial point.
 
         The new x is, to the bit, what `trial` gave for the same step.
         """

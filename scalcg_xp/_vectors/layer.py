@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
-from scalcg_xp._arrays import Array, copied
+from scalcg_xp._arrays import Array, copied, kept
 from scalcg_xp._quiet import quiet_caller
-from scalcg_xp._vectors import dense, max_step
+from scalcg_xp._vectors import dense, formulas, max_step
 from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
@@ -59,6 +60,9 @@ class LocalLayer:
         self._step = 0.0  # of that point, or else of the latest evaluation
         self._cuts_steps_short = box is not None  # or `max_step`
         self._quietly = quiet_caller()
+        # Kernels may have their own versions of these two, which take several library calls.
+        self._limit_step = getattr(kernels, "limit_step", partial(max_step.limit_step, xp))
+        self._usable_gradient = getattr(kernels, "usable_gradient", None)
         self.intact = True  # False if an update was cut short
         self._allocate_missing()
 
@@ -136,8 +140,8 @@ class LocalLayer:
         if v.d is None:
             self._allocate_missing()
         if request.max_step:
-            self._point = None
-            max_step.shorten(self._kernels.xp, v, self.step_ratio(request))
+            self._cuts_steps_short, self._point = True, None
+            self._limit_step(v, request.step, request.max_step)
         else:
             v.step_ratio = None
         v.trial_g = v.trial_mg = v.trial_work = None
@@ -148,7 +152,7 @@ class LocalLayer:
             f = to_kernels(f)
         if self._precond or v.inverse_hessian is not None:
             # A preconditioner is user code, and so may write to the objective's buffers.
-            v.trial_g = copied(self._kernels.xp, v.trial_g)
+            v.trial_g = kept(self._kernels.xp, v.trial_g)
             if v.mg is None:  # not yet taken, or the run was resumed from one without
                 v.mg = copied(self._kernels.xp, self._preconditioned(v.g, 0.0))
             v.trial_mg = self._preconditioned(v.trial_g, request.step)
@@ -156,11 +160,10 @@ class LocalLayer:
 
     def _preconditioned(self, g: Array, step: float) -> Array:
         v, kernels, adapter = self._v, self._kernels, self._adapter
-        # A trial outside the domain is no fault of the preconditioner, so it gets no NaN.
-        usable = kernels.xp.isfinite(g)
-        if v.box:
-            usable &= ~v.box.holds(self._trial_point(step), g)
-        g = kernels.xp.where(usable, g, 0.0)
+        if self._usable_gradient:
+            g = self._usable_gradient(v, g, step)
+        else:
+            g = formulas.usable_gradient(kernels.xp, v, g, v.box and self._trial_point(step))
         if self._precond:
             return adapter.to_kernels(self._precond(adapter.to_caller(g)))
         g = g if v.scale is None else self._quietly(operator.mul, v.scale, g)
@@ -170,7 +173,7 @@ class LocalLayer:
         v = self._v
         point = self._kernels.allocate_point(v.x)
         if move.anchor_step is not None and v.anchor is None:
-            v.anchor = self._kernels.xp.empty_like(v.x)
+            v.anchor = self._kernels.allocate_point(v.x)
         in_use, keep = move.of_pairs.shape[1], move.keep
         is_full = 0 < in_use == v.pairs.limit
         if keep and (not is_full or (keep.updates_shadow and v.shadow is None)):

@@ -10,6 +10,12 @@ from scalcg_xp._arrays import Array, Namespace, clipped, dtype_name
 from scalcg_xp._vectors.kernels import Vectors
 
 
+def limit_step(xp: Namespace, v: Vectors, step: float, max_step: float) -> None:
+    """Shorten d if it must be, and leave the ratio in `v`."""
+    v.step_ratio = step_ratio(xp, v, step, max_step)
+    shorten(xp, v, v.step_ratio)
+
+
 @np.errstate(all="ignore")
 def step_ratio(xp: Namespace, v: Vectors, step: float, max_step: float) -> Array:
     """The largest move of a variable over `max_step`, as a 0-d array."""

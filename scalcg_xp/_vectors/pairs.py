@@ -20,8 +20,8 @@ NARROW_FROM = 4000
 _SMALL_SLAB_BYTES = 1 << 26
 # Slabs of long pairs double in size up to this, which bounds the unused memory to three pairs.
 _MOST_ROWS_OF_A_LARGE_SLAB = 4
-# On JAX all slabs have one shape, since each shape is compiled for. It divides the usual memories.
-_ROWS_ON_JAX = 5
+# JAX compiles for each number of slabs, so there they start at this many rows and go on doubling.
+_LEAST_ROWS_ON_JAX = 5
 
 
 def pair_precision(precision: str, n: int) -> str:
@@ -60,8 +60,8 @@ class Pairs:
 
     def grow(self) -> None:
         doubled = max(1, min(self.slots, _MOST_ROWS_OF_A_LARGE_SLAB))
-        if self._on_jax:  # each shape takes a compilation
-            doubled = _ROWS_ON_JAX
+        if self._on_jax:
+            doubled = max(self.slots, _LEAST_ROWS_ON_JAX)
         # JAX works on whole slabs, so large ones would waste its time.
         rows = max(
             doubled, _SMALL_SLAB_BYTES // (64 if self._on_jax else 1) // max(1, self._bytes_per_row)
@@ -91,10 +91,10 @@ class Pairs:
         """Its slab and row."""
         return self._places[slot]
 
-    def slabs(self, count: int) -> list[tuple[int, Array, Array]]:
-        """The whole slabs that hold the first `count` slots, each after its first slot's number."""
-        firsts = [slot for slot, (_, row) in enumerate(self._places[:count]) if row == 0]
-        return list(zip(firsts, self.s, self.y, strict=False))
+    def slabs(self, count: int) -> list[tuple[Array, Array]]:
+        """The s and y of the whole slabs that hold the first `count` slots."""
+        end = self._places[count - 1][0] + 1 if count else 0
+        return list(zip(self.s[:end], self.y[:end], strict=True))
 
     def pair(self, slot: int) -> tuple[Array, Array]:
         slab, row = self._places[slot]

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from scalcg_xp import Bounds, check_gradient, minimize
-from scalcg_xp._vectors import jitted
+from scalcg_xp._vectors import jax_programs
 
 SHAPE = (8, 12)
 TARGET = np.cos(np.arange(96.0)).reshape(SHAPE)
@@ -19,15 +19,15 @@ WEIGHTS = np.logspace(0, 1.5, 96).reshape(SHAPE)
 def watch_for_gathers():
     """Returns the programs seen. None of the solver's may hold a whole vector on a device."""
     seen = set()
-    for name in ("_trial", "_scalars", "_products", "_accumulate", "_advance", "_gram_row"):
+    for name in ("trial", "move", "measure", "direction", "record", "renew"):
 
-        def watched(*arguments, name=name, function=getattr(jitted, name)):  # noqa: B008
+        def watched(*arguments, name=name, function=getattr(jax_programs, name)):  # noqa: B008
             if (key := (name, jax.tree.structure(arguments))) not in seen:
                 seen.add(key)
                 assert "all-gather" not in function.lower(*arguments).compile().as_text(), name
             return function(*arguments)
 
-        setattr(jitted, name, watched)
+        setattr(jax_programs, name, watched)
     return seen
 
 
