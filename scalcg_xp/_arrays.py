@@ -1,6 +1,5 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
@@ -18,6 +17,7 @@ NUMBA_FROM = 50_000
 # On float32 tensors, torch's fused operations refuse a factor beyond that range.
 LARGEST_TORCH_FACTOR = 3e38
 
+_TORCH_DEVICES_WITHOUT_FLOAT64 = ("mps",)
 _FLOATING = ("float32", "float64", "complex64", "complex128")
 
 
@@ -117,21 +117,6 @@ def as_numbers(value: object) -> NDArray[Any] | None:
     return array if array.dtype.kind in "biufc" else None
 
 
-def full_precision(
-    product: Callable[[Array, Array], Array], like: Array
-) -> Callable[[Array, Array], Array]:
-    """`product`, out of reach of torch's autocast, which would take it in half precision."""
-    if not compat.is_torch_array(like):
-        return product
-    import torch
-
-    kind = like.device.type
-    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
-        return product
-    guarded: Callable[[Array, Array], Array] = torch.autocast(kind, enabled=False)(product)
-    return guarded
-
-
 def raise_trim_threshold(size: int) -> None:
     """Keep glibc from returning this many bytes of temporaries to the system after each use.
 
@@ -165,7 +150,10 @@ def has_float64(xp: Namespace, device: Any) -> bool:
     if library_name(xp) in ("numpy", "cupy"):
         return True
     if library_name(xp) == "torch":
-        return not str(device).startswith("mps")
+        import torch
+
+        device = torch.get_default_device() if device is None else device
+        return not str(device).startswith(_TORCH_DEVICES_WITHOUT_FLOAT64)
     if library_name(xp) == "jax":
         device = None  # it is a global switch
     return "float64" in xp.__array_namespace_info__().dtypes(device=device, kind="real floating")

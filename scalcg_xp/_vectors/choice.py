@@ -13,6 +13,7 @@ from scalcg_xp._vectors import adapters
 from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.kernels import Kernels
 from scalcg_xp._vectors.portable import PortableKernels
+from scalcg_xp._vectors.precision import torch_lowers_host_products
 
 KERNELS = ("auto", "portable", "fused")
 
@@ -66,7 +67,11 @@ def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Adapter
 
             return JittedKernels(xp, like), Adapter()
         adapter = adapters.jax_to_numpy(like)
-    elif library_name(xp) == "torch" and wanted == "auto" and on_host(like):
+    elif (
+        library_name(xp) == "torch"
+        and on_host(like)
+        and (wanted == "auto" or torch_lowers_host_products())
+    ):
         adapter = adapters.torch_to_numpy()
     elif library_name(xp) == "torch":
         from scalcg_xp._vectors.in_place_torch import InPlaceTorchKernels

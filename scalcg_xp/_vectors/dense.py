@@ -1,6 +1,5 @@
 """A dense inverse Hessian, in the library and on the device of the other vectors."""
 
-import operator
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -10,13 +9,13 @@ from scalcg_xp._arrays import (
     Namespace,
     device_keyword,
     dtype_name,
-    full_precision,
     library_name,
     on_host,
 )
 from scalcg_xp._memory import free_host_bytes, is_out_of_memory
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.kernels import Vectors
+from scalcg_xp._vectors.precision import full_precision_matmul
 from scalcg_xp._vectors.protocol import StepUpdate
 
 # Entries that are updated at a time: few enough to stay in a CPU's cache, and on a GPU enough to
@@ -52,9 +51,7 @@ def dense_refusal(n: int, precision: str, why: str) -> str:
 
 
 def times(xp: Namespace, matrix: Array, vector: Array) -> Array:
-    if library_name(xp) == "jax":  # its default on a GPU keeps three digits
-        return xp.matmul(matrix, vector, precision="highest")
-    return full_precision(operator.matmul, vector)(matrix, vector)
+    return full_precision_matmul(xp, vector)(matrix, vector)
 
 
 def update(xp: Namespace, v: Vectors, move: StepUpdate) -> Array:
@@ -83,10 +80,11 @@ def _updated(
         return matrix.addr_(left[0], right[0], beta=factor).addr_(left[1], right[1])
     columns, rows, n = xp.stack(left, axis=1), xp.stack(right), matrix.shape[0]
     height = max(1, (_HOST_BLOCK if on_host(matrix) else _DEVICE_BLOCK) // n)
+    matmul = full_precision_matmul(xp, matrix)
     for top in range(0, n, height):
         block = matrix[top : min(top + height, n), :]
         block *= factor
-        block += columns[top : min(top + height, n), :] @ rows
+        block += matmul(columns[top : min(top + height, n), :], rows)
     return matrix
 
 

@@ -100,7 +100,7 @@ class InPlaceTorchKernels(PortableKernels):
             return super().advance(v, move, point)
         if move.anchor_step is not None:
             v.anchor = self.trial(v, move.anchor_step, v.anchor)
-        weights = torch.as_tensor(on_host, dtype=pairs.dtype, device=self._device).unbind()
+        weights = pairs.uploaded(on_host).unbind() if count else []
         for block in self._blocks:
             x, g, old, d = (cut(a, block) for a in (v.x, v.trial_g, v.g, v.d))
             y = g - old
@@ -111,9 +111,9 @@ class InPlaceTorchKernels(PortableKernels):
                 old.copy_(g)
             inner, outer = (of_g * g).add_(y, alpha=of_y), []
             for slots, s, t in pairs.used(count, block):
-                whole = slots.stop is None
-                inner.add_(self._times(weights[1] if whole else weights[1][slots], t), alpha=size)
-                outer.append(self._times(weights[0] if whole else weights[0][slots], s))
+                of_s, of_t = weights if slots.stop is None else (row[slots] for row in weights)
+                inner.add_(self._weighted_sum(of_t, t), alpha=size)
+                outer.append(self._weighted_sum(of_s, s))
             if move.keep:
                 _store(v, block, move.keep, d, y)
             d = d.mul_(of_d) if of_d else d.zero_()  # the old d may hold an inf

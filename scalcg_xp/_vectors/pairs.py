@@ -40,7 +40,7 @@ class Pairs:
         self._xp, self._n = xp, like.shape[0]
         self._where = device_keyword(like)
         self._bytes_per_row = self._n * np.dtype(precision).itemsize
-        self.dtype = getattr(xp, precision)
+        self.dtype, self._precision = getattr(xp, precision), precision
         self.narrow = precision != dtype_name(like.dtype)
         self._on_jax = compat.is_jax_array(like)
         self.clear(limit)
@@ -86,6 +86,10 @@ class Pairs:
 
     def ones(self) -> Array:
         return self._xp.ones(self._n, dtype=self.dtype, **self._where)
+
+    def uploaded(self, weights: NDArray[np.float64]) -> Array:
+        """They are rounded on the host, since the device may have no float64."""
+        return self._xp.asarray(weights.astype(self._precision), **self._where)
 
     def place(self, slot: int) -> tuple[int, int]:
         """Its slab and row."""

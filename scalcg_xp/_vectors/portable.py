@@ -1,7 +1,6 @@
 """The reference kernels: the formulas, one Array API call at a time."""
 
 import math
-import operator
 from collections.abc import Sequence
 
 import array_api_compat as compat
@@ -12,7 +11,6 @@ from scalcg_xp._arrays import (
     Namespace,
     cast,
     copied,
-    full_precision,
     on_host,
     raise_trim_threshold,
     to_host,
@@ -20,6 +18,7 @@ from scalcg_xp._arrays import (
 from scalcg_xp._vectors import formulas
 from scalcg_xp._vectors.formulas import WHOLE, cut, on_path, put
 from scalcg_xp._vectors.kernels import Vectors, in_range, symmetric, unit_for
+from scalcg_xp._vectors.precision import Product, full_precision_matmul
 from scalcg_xp._vectors.protocol import (
     NO_PAIRS,
     SCALARS,
@@ -54,14 +53,16 @@ class PortableKernels:
         self._block_bytes = 8 * min(n, size) if self._on_host else 0
         raise_trim_threshold(4 * self._block_bytes)
         self._whole = self._blocks[0] is WHOLE
-        self._dot = self._times = full_precision(operator.matmul, like)
+        self._dot = self._times = full_precision_matmul(xp, like)
         if self._on_numpy:
             # NumPy's dot is the quicker call, but copies a block of a matrix.
             self._dot = np.ndarray.dot
             self._times = self._dot if self._whole else self._times
+        times = self._times
+        # Of a matrix's rows. See precision.py.
+        self._weighted_sum: Product = times if self._on_host else lambda w, rows: times(rows.T, w)
         self._join = self.xp.concat
         self._single, self._empty = like.dtype == xp.float32, n == 0
-        self._device = compat.device(like)
         self._short_cuts = self._on_host  # as the latest evaluation had them
 
     def allocate_point(self, like: Array) -> Array | None:
@@ -156,7 +157,7 @@ class PortableKernels:
 
     def _by_rows(self, a: Array, b: Array) -> Array:
         """The inner product of each row of `a` with each of `b`."""
-        if not self._on_host:  # a GPU may take a product of two matrices in lower precision
+        if not self._on_host:  # see precision.py
             return self.xp.stack([self._times(b, a[k, :]) for k in range(a.shape[0])])
         width = _SMALL_PRODUCT // (a.shape[0] * b.shape[0])
         if a.shape[1] <= width or not self._on_numpy:
@@ -183,7 +184,7 @@ class PortableKernels:
         xp, pairs, weights, size = self.xp, v.pairs, move.of_pairs, 1.0
         if weights.size and (self._single or pairs.narrow or not self._on_numpy):
             weights, size = in_range(weights, pairs.narrow)
-            weights = xp.asarray(weights, dtype=pairs.dtype, device=self._device)
+            weights = pairs.uploaded(weights)
         for block in self._blocks:
             if move.anchor_step is not None:
                 v.anchor = put(v.anchor, block, on_path(xp, v, block, move.anchor_step))
@@ -200,7 +201,7 @@ class PortableKernels:
         sums: list[Array] = []
         for slots, s, y in v.pairs.used(weights.shape[1], block):
             # NumPy is ten times slower on a product with a single row.
-            times = self._times if s.shape[0] > 1 else lambda own, rows: own * rows[0, :]
+            times = self._weighted_sum if s.shape[0] > 1 else lambda own, rows: own * rows[0, :]
             of_s, of_y = times(weights[0, slots], s), times(weights[1, slots], y)
             if sums:
                 of_s += sums[0]

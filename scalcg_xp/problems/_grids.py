@@ -98,7 +98,7 @@ def _diffusion(
         if len(strips) == 1:
             f, g = strip(v, strips[0])
         else:
-            shares, g = xp.empty(len(strips), dtype=x.dtype), xp.empty_like(v)
+            shares, g = xp.empty_like(x[: len(strips)]), xp.empty_like(v)
             for k, rows in enumerate(strips):
                 shares[k], g[rows, :] = strip(v, rows)
             f = xp.sum(shares)

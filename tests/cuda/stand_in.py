@@ -16,6 +16,7 @@ import array_api_compat
 import cupy as real_cupy
 import numpy as np
 from array_api_compat.common import _helpers
+from cupy._core._routines_linalg import COMPUTE_TYPE_DEFAULT
 
 from tests.cuda import emulator
 
@@ -29,6 +30,7 @@ class Gpu:
     failure: Exception = None  # raised by every allocation
     on_allocation: object = None  # called before each; it may raise
     build_failure: Exception = None
+    compute_type: int = COMPUTE_TYPE_DEFAULT  # of float32 products
     device: int = 0
     stream: object = "default"
     allocator: object = None
@@ -178,6 +180,8 @@ def _operation(name, function, owner=""):
         with np.errstate(all="ignore"):
             result = function(*unwrap(args, inputs), **kwargs)
         is_array = isinstance(result, (np.ndarray, np.generic))
+        if "matmul" in name and np.ndim(result) and gpu.compute_type != COMPUTE_TYPE_DEFAULT:
+            result = (result.view(np.int32) & -(1 << 13)).view(np.float32)  # TF32's ten bits
         result = np.asarray(result) if is_array else result
         fresh = is_array and not any(np.may_share_memory(result, data) for data in inputs)
         writes = (name.startswith("__i") and name != "__invert__") or name in (
@@ -223,6 +227,7 @@ for _method in (
     "fill",
 ):
     setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method), "ndarray."))
+ndarray.T = property(lambda array: ndarray(array._data.T, array.device))
 ndarray.__getitem__ = _operation("__getitem__", operator.getitem)
 
 
@@ -294,6 +299,12 @@ def _modules():
         ),
         getDeviceProperties=_recorded("cuda.runtime.getDeviceProperties")(
             lambda device: {"name": b"CPU emulator"}
+        ),
+    )
+    cupy._core = types.SimpleNamespace(
+        get_compute_type=_recorded("_core.get_compute_type")(lambda dtype: gpu.compute_type),
+        set_compute_type=_recorded("_core.set_compute_type")(
+            lambda dtype, compute_type: setattr(gpu, "compute_type", compute_type)
         ),
     )
     cupy.ndarray, cupy.RawModule, cupy.__version__ = ndarray, RawModule, real_cupy.__version__

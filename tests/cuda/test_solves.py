@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from cupy._core._routines_linalg import COMPUTE_TYPE_TF32
 
 from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._frontends import selftest
@@ -247,3 +248,14 @@ def test_the_dense_matrix_stays_on_the_device(gpu, kernels):
     gpu.capacity = gpu.live_bytes + 50_000
     with pytest.raises(MemoryError, match="more than the device has"):
         minimize(problem, problem.x0, jac=True, **keywords)
+
+
+@pytest.mark.parametrize("options", [{"kernels": "portable"}, {"memory": "full"}])
+def test_cupys_tf32_does_not_reach_the_solvers_products(gpu, monkeypatch, options):
+    problem = problems.get("nondquar", 30, xp="cupy", dtype="float32")
+    expected = minimize(problem, problem.x0, jac=True, maxiter=15, **options).x.get()
+    monkeypatch.setenv("CUPY_TF32", "1")
+    gpu.compute_type = COMPUTE_TYPE_TF32
+    result = minimize(problem, problem.x0, jac=True, maxiter=15, **options)
+    np.testing.assert_array_equal(result.x.get(), expected)
+    assert gpu.compute_type == COMPUTE_TYPE_TF32

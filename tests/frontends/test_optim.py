@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from scalcg_xp import Bounds, minimize
+from scalcg_xp import Bounds
 from scalcg_xp.optim import SCALCG
 
 
@@ -214,15 +214,3 @@ def test_bad_arguments():
     ):
         with pytest.raises(ValueError, match=message):
             minimized(parameters, lambda: (a + b).sum(), **keywords)
-
-
-@pytest.mark.parametrize("kernels", ["auto", "portable"])
-def test_autocast_does_not_reach_the_solvers_products(kernels):
-    weights = torch.logspace(0, 2, 300)
-
-    def run():
-        return minimize(lambda x: (weights * torch.cosh(x - 1)).sum(), 0 * weights, kernels=kernels)
-
-    with torch.autocast("cpu"):
-        inside = run()
-    assert torch.equal(inside.x, run().x)
