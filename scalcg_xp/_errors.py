@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import importlib.util
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -26,6 +28,11 @@ def first_line(error: Exception) -> str:
 
 def install_hint(extra: str) -> str:
     return f'install the `{extra}` extra (in the project\'s folder: pip install ".[{extra}]")'
+
+
+def is_installed(package: str) -> bool:
+    """Without importing it."""
+    return bool(sys.modules.get(package) or importlib.util.find_spec(package))
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

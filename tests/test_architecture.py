@@ -7,6 +7,7 @@ import scalcg_xp
 
 ROOT = Path(scalcg_xp.__file__).parent
 BASICS = {
+    "_adapters",
     "_arrays",
     "_backend",
     "_bounds",

@@ -1,16 +1,14 @@
 """Choosing the kernels for an array."""
 
-import importlib.util
-import sys
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from scalcg_xp import _adapters as adapters
+from scalcg_xp._adapters import Adapter
 from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
-from scalcg_xp._errors import install_hint
-from scalcg_xp._vectors import adapters
-from scalcg_xp._vectors.adapters import Adapter
+from scalcg_xp._errors import install_hint, is_installed
 from scalcg_xp._vectors.kernels import Kernels
 from scalcg_xp._vectors.portable import PortableKernels
 from scalcg_xp._vectors.precision import torch_lowers_host_products
@@ -94,7 +92,7 @@ def fused_obstacle(xp: Namespace, like: Array) -> str | None:
         return None
     else:
         return f"{library} arrays on this device are out of Numba's and CuPy's reach"
-    return None if sys.modules.get(package) or importlib.util.find_spec(package) else obstacle
+    return None if is_installed(package) else obstacle
 
 
 def _fused(xp: Namespace, like: Array, pair_precision: str) -> Choice:

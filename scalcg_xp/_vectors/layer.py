@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+from scalcg_xp._adapters import Adapter
 from scalcg_xp._arrays import Array, copied, kept
 from scalcg_xp._quiet import quiet_caller
 from scalcg_xp._vectors import dense, formulas, max_step
-from scalcg_xp._vectors.adapters import Adapter
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair

@@ -1,15 +1,21 @@
-"""Running a grid problem in one pass over memory: by Numba on NumPy, and by CUDA on CuPy."""
+"""Running a grid problem in one pass over memory: by Numba on the host, and by CUDA on a GPU.
+
+torch's tensors lend their memory to NumPy or CuPy for it.
+"""
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name
+from scalcg_xp._adapters import Adapter, torch_to_cupy, torch_to_numpy
+from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
 from scalcg_xp._cuda import C_TYPES, THREADS, load, read_source
+from scalcg_xp._errors import is_installed
+from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._threads import ChunkRunner
 from scalcg_xp.problems._problem import Function, Spec
 
@@ -39,47 +45,78 @@ def instantiations(c_type: str) -> tuple[str, ...]:
 
 
 def fused(spec: Spec, definition: Function, stencil: Stencil) -> Function:
-    library = library_name(spec.xp)
-    if library == "cupy" or (library == "numpy" and spec.n >= NUMBA_FROM):
-        return Fused(spec, definition, stencil)
-    return definition
+    if library_name(spec.xp) not in ("numpy", "cupy", "torch"):
+        return definition
+    coefficients = spec.constant([np.broadcast_to(row, stencil.nx) for row in stencil.coefficients])
+    if on_host(coefficients) and spec.n < NUMBA_FROM:
+        return definition
+    return Fused(definition, stencil, coefficients, library_name(spec.xp) == "torch")
 
 
 class Fused:
     """It leaves to the `definition` any x that is not of the problem's own kind."""
 
-    def __init__(self, spec: Spec, definition: Function, stencil: Stencil) -> None:
+    def __init__(
+        self, definition: Function, stencil: Stencil, coefficients: Array, on_torch: bool
+    ) -> None:
         self.definition, self._stencil = definition, stencil
-        self._coefficients = spec.constant(
-            [np.broadcast_to(row, stencil.nx) for row in stencil.coefficients]
-        )
+        self._coefficients, self._on_torch = coefficients, on_torch
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         own = self._coefficients
-        if type(x) is type(own) and x.dtype == own.dtype and x.device == own.device and self._pass:
+        is_alike = type(x) is type(own) and x.dtype == own.dtype and x.device == own.device
+        if is_alike and not (self._on_torch and _is_traced(x)) and self._pass:
             return self._pass(x)
         return self.definition(x)
 
     @cached_property
     def _pass(self) -> Function | None:
-        if isinstance(self._coefficients, np.ndarray):
+        own, stencil = self._coefficients, self._stencil
+        if on_host(own):
             try:
                 from scalcg_xp.problems import _grid_loops
             except ImportError:  # Numba is optional, and a solve says if it is broken
                 return None
-            return _on_cpu(
-                getattr(_grid_loops, self._stencil.name), self._stencil, self._coefficients
-            )
-        import cupy
-
+            build = partial(_on_cpu, getattr(_grid_loops, stencil.name), stencil)
+            return _lent(torch_to_numpy(), build, own) if self._on_torch else build(own)
+        if self._on_torch and not (own.is_cuda and is_installed("cupy")):
+            return None  # a solve says so
         try:
-            return _on_cuda(cupy, self._stencil, self._coefficients)
-        except MemoryError:
-            raise
+            import cupy
+
+            build = partial(_on_cuda, cupy, stencil)
+            return _lent(torch_to_cupy(own), build, own) if self._on_torch else build(own)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             message = f"Using the slower objective: its CUDA kernels cannot be built ({error})."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             return None
+
+
+def _is_traced(tensor: Array) -> bool:
+    """Whether torch is differentiating, mapping or compiling, and must see the operations."""
+    import torch
+
+    if tensor.requires_grad or torch.compiler.is_compiling():
+        return True
+    try:
+        tensor.data_ptr()
+    except RuntimeError:  # the wrappers of torch.func have no memory of their own
+        return True
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _lent(adapter: Adapter, build: Callable[[Array], Function], coefficients: Array) -> Function:
+    with adapter.scope():
+        function = build(adapter.to_kernels(coefficients))
+
+    def on_tensors(x: Array) -> tuple[Array, Array]:
+        with adapter.scope():
+            f, g = function(adapter.to_kernels(x))
+            return adapter.to_caller(f[...]), adapter.to_caller(g)  # a NumPy scalar becomes 0-d
+
+    return on_tensors
 
 
 def _on_cpu(loop: Callable[..., None], stencil: Stencil, coefficients: Array) -> Function:

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import torch
 
-from scalcg_xp import get_backend
-from scalcg_xp._vectors import LocalLayer, PairBudget, Request, StepUpdate, adapters, choice
+from scalcg_xp import _adapters as adapters
+from scalcg_xp import get_backend, problems
+from scalcg_xp._vectors import LocalLayer, PairBudget, Request, StepUpdate, choice
 
 
 @pytest.fixture
@@ -63,3 +64,14 @@ def test_torch_tensors_are_served_on_torchs_stream(gpu, adapter):
         layer.advance(StepUpdate(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
         assert layer.evaluate(Request(0.5)).f == 0
     assert gpu.places == {(1, "torch's on 1")}
+
+
+def test_a_grid_problem_on_cuda_tensors_takes_two_launches(gpu, adapter, monkeypatch):
+    monkeypatch.setattr("scalcg_xp.problems._fused.on_host", lambda array: False)
+    monkeypatch.setattr("scalcg_xp.problems._fused.torch_to_cupy", lambda like: adapter)
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True, raising=False)
+    problem = problems.get("bearing", 400, xp="torch")
+    f, g = problem(problem.x0)
+    assert [kind for kind, _ in gpu.events] == ["launch"] * 2
+    assert gpu.places == {(1, "torch's on 1")}
+    torch.testing.assert_close((f, g), problem._function.definition(problem.x0))

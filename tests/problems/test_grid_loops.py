@@ -1,4 +1,4 @@
-"""The grid problems on large NumPy arrays."""
+"""The grid problems on large arrays in host memory."""
 
 import math
 import tracemalloc
@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
+from torch.autograd import forward_ad
 
 from scalcg_xp import problems
 from tests.objectives import run_script
@@ -81,3 +83,25 @@ def test_without_numba_the_definition_serves():
     """)
     problem = problems.get("torsion", ONE_BAND)
     assert float(job.stdout) == pytest.approx(problem(problem.x0)[0], rel=1e-13)
+
+
+@pytest.mark.parametrize("name", ["torsion", "design"])
+def test_torch_tensors_get_the_loop(name, monkeypatch):
+    monkeypatch.setattr("scalcg_xp.problems._grids._diffusion", lambda *arguments: None)
+    monkeypatch.setattr(torch, "zeros", None)
+    on_torch, on_numpy = (problems.get(name, ONE_BAND, xp=xp) for xp in ("torch", "numpy"))
+    (f, g), (true_f, true_g) = on_torch(on_torch.x0), on_numpy(on_numpy.x0)
+    assert (f.shape, f.dtype, f.item()) == ((), torch.float64, true_f)
+    np.testing.assert_array_equal(g.numpy(), true_g)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_torch_can_still_differentiate_a_problem():
+    problem = problems.get("torsion", ONE_BAND, xp="torch")
+    x, g = problem.x0, problem(problem.x0)[1]
+    leaf = x.clone().requires_grad_()
+    torch.testing.assert_close(torch.autograd.grad(problem(leaf)[0], leaf)[0], g)
+    torch.testing.assert_close(torch.vmap(problem)(x[None])[1][0], g)
+    with forward_ad.dual_level():
+        slope = forward_ad.unpack_dual(problem(forward_ad.make_dual(x, g))[0]).tangent
+    torch.testing.assert_close(slope, g @ g)
