@@ -15,6 +15,10 @@ from scalcg_xp._vectors.precision import torch_lowers_host_products
 
 KERNELS = ("auto", "portable", "fused")
 
+# The least n at which a run on CUDA is told that it lacks the fused kernels. A smaller one is
+# seldom long enough to repay installing CuPy.
+_WARN_ON_CUDA_FROM = 100_000
+
 _failures_reported: set[str] = set()
 
 
@@ -87,7 +91,12 @@ def fused_obstacle(xp: Namespace, like: Array) -> str | None:
     if on_host(like):
         package, obstacle = "numba", f"Numba is not installed; {install_hint('fast')}"
     elif library == "torch" and like.device.type == "cuda":
-        package, obstacle = "cupy", f"CuPy is missing; {install_hint('cuda13')}"
+        import torch
+
+        if torch.version.hip:
+            return "they are written for CUDA, and this torch runs on ROCm"
+        extra = "cuda12" if str(torch.version.cuda).startswith("12") else "cuda13"
+        package, obstacle = "cupy", f"CuPy is missing; {install_hint(extra)}"
     elif library == "cupy":
         return None
     else:
@@ -97,7 +106,8 @@ def fused_obstacle(xp: Namespace, like: Array) -> str | None:
 
 def _fused(xp: Namespace, like: Array, pair_precision: str) -> Choice:
     if obstacle := fused_obstacle(xp, like):
-        raise _UnavailableError(obstacle)
+        on_cuda = getattr(like.device, "type", None) == "cuda"
+        raise _UnavailableError(obstacle, on_cuda and like.shape[0] >= _WARN_ON_CUDA_FROM)
     return (_fused_cpu if on_host(like) else _fused_cuda)(library_name(xp), like, pair_precision)
 
 

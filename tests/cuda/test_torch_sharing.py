@@ -51,6 +51,26 @@ def test_a_broken_cupy_is_no_silent_fallback(monkeypatch, tmp_path):
         assert choice.choose_kernels("auto", get_backend("torch"), on_cuda, "float32").reason
 
 
+@pytest.mark.parametrize(
+    ("cuda", "hip", "remedy"),
+    [("13.0", None, r'pip install ".\[cuda13\]"'), ("12.8", None, "cuda12"), (None, "7.0", "ROCm")],
+)
+def test_a_large_run_without_cupy_warns_once(monkeypatch, cuda, hip, remedy):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(torch, "version", types.SimpleNamespace(cuda=cuda, hip=hip))
+    monkeypatch.setattr(choice, "_failures_reported", set())
+    monkeypatch.setattr(choice, "_portable", lambda *arguments: (None, None))
+
+    def choose(wanted, n):
+        on_cuda = types.SimpleNamespace(device=torch.device("cuda", 0), shape=(n,))
+        return choice.choose_kernels(wanted, get_backend("torch"), on_cuda, "float32").name
+
+    assert choose("auto", 1000) == choose("portable", 10**6) == "portable"
+    with pytest.warns(RuntimeWarning, match=f"slower portable kernels.*{remedy}"):
+        choose("auto", 10**6)
+    assert choose("auto", 10**6) == "portable"
+
+
 def test_torch_tensors_are_served_on_torchs_stream(gpu, adapter):
     x0 = torch.arange(40.0, dtype=torch.float64)
     with adapter.scope():
