@@ -24,7 +24,8 @@ from scalcg_xp._vectors.protocol import (
 )
 
 # These must match kernels.cu.
-_PAIRS_PER_TILE, _GRAM_TILE = 5, 4
+PAIRS_PER_TILE = {4: 4, 8: 2}  # by the bytes of a pair's entry
+_GRAM_TILE = 4
 _SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
 _SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED, _WITH_X = 16, 32, 64, 128
 _ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
@@ -95,7 +96,7 @@ class CudaKernels:
         partials = self.xp.empty((SCALARS + 4 * request.pairs, blocks), dtype=np.float64)
         self._launch(
             "measure",
-            blocks * (1 + -(-request.pairs // _PAIRS_PER_TILE)),
+            blocks * (1 + -(-request.pairs // PAIRS_PER_TILE[self._pair_dtype.itemsize])),
             _flags(v, _WITH_D * request.with_d + _WITH_X * request.with_x),
             np.int32(request.pairs),
             np.int32(blocks),

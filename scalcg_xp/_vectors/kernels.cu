@@ -5,7 +5,10 @@
 // added in float64.
 
 // These must match fused_cuda.py, kernels.py and protocol.py.
-constexpr int MOST_PAIRS = 100, PAIRS_PER_TILE = 5, GRAM_TILE = 4;
+constexpr int MOST_PAIRS = 100, GRAM_TILE = 4;
+// More would not fit in `measure`'s 64 registers.
+template <typename R>
+constexpr int PAIRS_PER_TILE = sizeof(R) < sizeof(double) ? 4 : 2;
 constexpr int SCALED = 1, DIAGONAL = 2, PRECONDITIONED = 4, WITH_D = 8, SET_ANCHOR = 16;
 constexpr int UPDATE_SHADOW = 32, BOUNDED = 64, WITH_X = 128;
 constexpr double MOST_GROWTH = 100, DIAGONAL_RANGE = 1e15, FORGETTING = 0.2;
@@ -34,9 +37,10 @@ struct Coefficients {
 
 // The elements of one thread: first, first + stride, ... below n.
 struct Share {
-    long long first, stride, n;
+    long long n;
+    int first, stride;
     __device__ Share(long long n, int block, int blocks)
-        : first((long long)block * THREADS + threadIdx.x), stride((long long)blocks * THREADS), n(n) {}
+        : n(n), first(block * THREADS + threadIdx.x), stride(blocks * THREADS) {}
 };
 
 template <typename A>
@@ -74,13 +78,16 @@ struct ProjectedTrial {
         const Interval<T> box(v, i);
         const T x = v.x[i], aim = along(x, v.trial_step, w * d);
         point = box.clip(aim), held = box.holds(point, raw), stopped = point != aim;
-        if (stopped) chord = (point - x) / (v.trial_step * w);
+        // A variable needs one of the two quotients, and a division takes many registers.
+        const T quotient = (stopped ? point - x : v.trial_step * (w * d))
+                           / (stopped ? v.trial_step * w : box.distance(x, d > 0));
+        if (stopped) chord = quotient, bound_ratio = 2;
+        else if (d != 0) bound_ratio = magnitude(quotient);
         g = held ? T(0) : raw;
         if (flags & PRECONDITIONED) before = box.holds(x, raw_old) ? T(0) : raw_old;
-        else if (held || chord == 0) before = g;
+        else if (held || (stopped ? point == x : d == 0)) before = g;
         const T distance = box.distance(point, raw < 0);
         projected = (distance < projected ? distance : projected) + 0 * g;  // an inf must show
-        if (d != 0) bound_ratio = magnitude(v.trial_step * (w * d) / box.distance(x, d > 0));
     }
 };
 
@@ -94,13 +101,42 @@ trial(long long n, int flags, T step, T* __restrict__ point, const Vectors<T, R>
     }
 }
 
+// A thread's running values of the scalars. In float64, eight of them lie in its column of
+// `staging`. That keeps `measure` within 64 registers, so that four blocks fit a multiprocessor.
+template <typename A>
+struct Running {
+    A own[SCALARS] = {};
+    static __device__ constexpr int row(int field) {
+        if (sizeof(A) < sizeof(double)) return -1;
+        if (field <= BOUND_RATIO) return field;
+        if (field == SHADOW_YY || field == SHADOW_DD) return field - SHADOW_YY + 3;
+        return field >= CHORD_SLOPE ? field - CHORD_SLOPE + 5 : -1;
+    }
+    // Without `volatile`, the compiler would keep it in a register after all.
+    static __device__ volatile double& shared(int field) { return staging[row(field)][threadIdx.x]; }
+    __device__ __forceinline__ Running() {
+#pragma unroll
+        for (int field = 0; field < SCALARS; ++field) set(field, 0);
+    }
+    __device__ __forceinline__ A operator[](int field) const {
+        return row(field) < 0 ? own[field] : A(shared(field));
+    }
+    __device__ __forceinline__ void set(int field, A value) {
+        if (row(field) < 0) own[field] = value;
+        else shared(field) = value;
+    }
+    __device__ __forceinline__ void add(int field, A term) { set(field, (*this)[field] + term); }
+    __device__ __forceinline__ void raise(int field, A to) { set(field, larger((*this)[field], to)); }
+};
+
 // One thread's share of the scalars, with every gradient times `unit`. KIND is one flag or none.
 template <int KIND, bool IN_BOX, typename A, typename T, typename R>
-__device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int flags, A unit,
+__device__ __forceinline__ void add_scalars(Running<A>& own, Share share, int flags, A unit,
                                             const Vectors<T, R>& v) {
-#pragma unroll 2
+    // Two elements at a time keep enough bytes in flight where one has only twelve.
+    constexpr int AT_A_TIME = sizeof(A) < sizeof(double) && !IN_BOX ? 2 : 1;
+#pragma unroll AT_A_TIME
     for (long long i = share.first; i < share.n; i += share.stride) {
-        const T x = flags & WITH_X ? v.x[i] : T(0);
         const ProjectedTrial<T> at(v, i, flags, IN_BOX);
         const A w = at.w, d = at.chord, old = IN_BOX && at.d == 0 ? A(0) : w * (unit * at.raw_old);
         const A g = w * (unit * at.g), y = w * (unit * at.g - unit * at.before);
@@ -108,29 +144,29 @@ __device__ __forceinline__ void add_scalars(A (&own)[SCALARS], Share share, int 
         if (KIND == DIAGONAL) {
             const R diagonal = v.diagonal[i], shadow = v.shadow[i];
             mg *= diagonal, my *= diagonal, spread *= 1 / diagonal;
-            own[SHADOW_YY] += y * y * shadow, own[SHADOW_DD] += d * d * (1 / shadow);
+            own.add(SHADOW_YY, y * y * shadow), own.add(SHADOW_DD, d * d * (1 / shadow));
         }
         if (KIND == PRECONDITIONED) mg = unit * v.mg[i], my = mg - unit * v.old_mg[i];
-        if (KIND == WITH_D) own[DP] += d * v.s[0][i], own[DQ] += d * v.y[0][i];
-        own[GMAX] = larger(own[GMAX], unit * at.projected);
-        own[FREE_GMAX] = larger(own[FREE_GMAX], magnitude(g));
-        own[SLOPE] += old * at.d, own[SQUARES] += g * g;
-        own[F] += magnitude(d);  // for `in_range`: f takes this place only in `total`
+        if (KIND == WITH_D) own.add(DP, d * v.s[0][i]), own.add(DQ, d * v.y[0][i]);
+        own.raise(GMAX, unit * at.projected), own.raise(FREE_GMAX, magnitude(g));
+        own.add(SLOPE, old * at.d), own.add(SQUARES, g * g);
+        // For `in_range`: f takes this place only in `total`.
+        if (sizeof(A) < sizeof(double)) own.add(F, magnitude(d));
         if (flags & WITH_X)
-            own[SENSITIVITY] += magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * x);
+            own.add(SENSITIVITY, magnitude(unit * (v.trial_step != 0 ? at.before : at.g) * v.x[i]));
         if (IN_BOX) {
-            own[BOUND_RATIO] = larger(own[BOUND_RATIO], A(at.bound_ratio)), own[CHORD_SLOPE] += old * d;
-            if (!at.stopped && d != 0) own[PATH_SLOPE] += w * (unit * at.raw) * d;
+            own.raise(BOUND_RATIO, at.bound_ratio), own.add(CHORD_SLOPE, old * d);
+            if (!at.stopped && d != 0) own.add(PATH_SLOPE, w * (unit * at.raw) * d);
         }
-        own[GG] += g * mg, own[GY] += y * mg, own[GD] += g * d;
-        own[YY] += y * my, own[YD] += y * d, own[DD] += d * spread;
+        own.add(GG, g * mg), own.add(GY, y * mg), own.add(GD, g * d);
+        own.add(YY, y * my), own.add(YD, y * d), own.add(DD, d * spread);
     }
-    if (!IN_BOX) own[CHORD_SLOPE] = own[SLOPE], own[PATH_SLOPE] = own[GD];
+    if (!IN_BOX) own.set(CHORD_SLOPE, own[SLOPE]), own.set(PATH_SLOPE, own[GD]);
 }
 
 template <bool IN_BOX = true, typename A, typename T, typename R>
-__device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share share, int flags,
-                                                    A unit, const Vectors<T, R>& v) {
+__device__ __forceinline__ void add_scalars_of_kind(Running<A>& own, Share share, int flags, A unit,
+                                                    const Vectors<T, R>& v) {
     if constexpr (IN_BOX)
         if (!(flags & BOUNDED)) return add_scalars_of_kind<false>(own, share, flags, unit, v);
     if (flags & DIAGONAL) add_scalars<DIAGONAL, IN_BOX>(own, share, flags, unit, v);
@@ -142,7 +178,7 @@ __device__ __forceinline__ void add_scalars_of_kind(A (&own)[SCALARS], Share sha
 // Whether float32 held a thread's squares, with room for y's to be far smaller than g's.
 // Exact zeros, which are common at bounds, lose nothing.
 template <typename T>
-__device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
+__device__ __forceinline__ bool in_range(const Running<T>& own) {
     T size = 0;
 #pragma unroll
     for (int field = F; field < SCALARS; ++field) size += magnitude(own[field]);
@@ -153,16 +189,19 @@ __device__ __forceinline__ bool in_range(const T (&own)[SCALARS]) {
 template <typename T, typename R>
 __device__ __forceinline__ void measure_scalars(Share share, int flags, T unit, double* partials,
                                                 int blocks, const Vectors<T, R>& v) {
-    T narrow[SCALARS] = {};
-    double own[SCALARS] = {};
-    if (sizeof(T) < sizeof(double)) add_scalars_of_kind(narrow, share, flags, unit, v);
+    Running<float> narrow;
+    if constexpr (sizeof(T) < sizeof(double)) add_scalars_of_kind(narrow, share, flags, unit, v);
+    Running<double> own;
     if (sizeof(T) < sizeof(double) && in_range(narrow)) {
 #pragma unroll
-        for (int field = 0; field < SCALARS; ++field) own[field] = narrow[field];
+        for (int field = 0; field < SCALARS; ++field) own.set(field, narrow[field]);
     } else {
         add_scalars_of_kind(own, share, flags, double(unit), v);
     }
-    merge_block(own, F, [&](int field, double merged) { partials[field * blocks] = merged; });
+    double totals[SCALARS];
+#pragma unroll
+    for (int field = 0; field < SCALARS; ++field) totals[field] = own[field];
+    merge_block(totals, F, [&](int field, double merged) { partials[field * blocks] = merged; });
 }
 
 // The products of COUNT pairs from slot `first` on, or of as many as there are.
@@ -174,6 +213,7 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
             return measure_pairs<COUNT - 1, IN_BOX>(share, flags, unit, first, pairs, partials,
                                                     blocks, v);
     R own[4 * COUNT] = {};
+#pragma unroll 1
     for (long long i = share.first; i < share.n; i += share.stride) {
         const ProjectedTrial<T> at(v, i, flags, IN_BOX);
         const R g = unit * at.w * at.g, y = unit * at.w * (at.g - at.before);
@@ -191,22 +231,29 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
     });
 }
 
+// Four blocks on a multiprocessor allow 64 registers a thread. On sm_120 that spills in float64.
+#if __CUDA_ARCH__ >= 1200
+constexpr int RESIDENT_BLOCKS = 3;
+#else
+constexpr int RESIDENT_BLOCKS = 4;
+#endif
+
 // Leaves block b's share of number k in partials[k * blocks + b]. Each share is the work of
 // several neighbouring CUDA blocks, so that they find the gradient in cache: one for the scalars,
 // and one for each tile of pairs.
 template <typename T, typename R>
-__global__ void __launch_bounds__(THREADS, 2)
+__global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
 measure(long long n, int flags, int pairs, int blocks, T unit, double* __restrict__ partials,
         const Vectors<T, R> v) {
     const int parts = gridDim.x / blocks, part = blockIdx.x % parts, block = blockIdx.x / parts;
     const Share share(n, block, blocks);
     if (part == 0) return measure_scalars(share, flags, unit, partials + block, blocks, v);
-    const int first = (part - 1) * PAIRS_PER_TILE;
+    const int first = (part - 1) * PAIRS_PER_TILE<R>;
     partials += block;
     if (flags & BOUNDED)
-        measure_pairs<PAIRS_PER_TILE, true>(share, flags, unit, first, pairs, partials, blocks, v);
+        measure_pairs<PAIRS_PER_TILE<R>, true>(share, flags, unit, first, pairs, partials, blocks, v);
     else
-        measure_pairs<PAIRS_PER_TILE, false>(share, flags, unit, first, pairs, partials, blocks, v);
+        measure_pairs<PAIRS_PER_TILE<R>, false>(share, flags, unit, first, pairs, partials, blocks, v);
 }
 
 // Lets the shadow forget a little, and makes it the diagonal.

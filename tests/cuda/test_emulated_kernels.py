@@ -42,7 +42,7 @@ def test_squares_beyond_the_range_of_float32(gpu):
 def test_ordinary_float32_is_never_summed_again_in_float64(gpu, share_of_zeros):
     again = "add_scalars_of_kind(own, share, flags, double(unit), v);"
     assert again in fused_cuda.source()
-    gpu.edit_source = lambda source: source.replace(again, "own[GG] = NAN;")
+    gpu.edit_source = lambda source: source.replace(again, "own.set(GG, NAN);")
     random = np.random.default_rng(0)
     x, g, d = random.normal(size=(3, 50_000)) * (random.random(50_000) > share_of_zeros)
     products = first_products(Site("cupy", "fused"), {"x": x, "g": x, "d": d}, g, "float32")
