@@ -147,7 +147,7 @@ __device__ __forceinline__ void add_scalars(Running<A>& own, Share share, int fl
             own.add(SHADOW_YY, y * y * shadow), own.add(SHADOW_DD, d * d * (1 / shadow));
         }
         if (KIND == PRECONDITIONED) mg = unit * v.mg[i], my = mg - unit * v.old_mg[i];
-        if (KIND == WITH_D) own.add(DP, d * v.s[0][i]), own.add(DQ, d * v.y[0][i]);
+        if (KIND == WITH_D) own.add(SHADOW_YY, d * v.s[0][i]), own.add(SHADOW_DD, d * v.y[0][i]);
         own.raise(GMAX, unit * at.projected), own.raise(FREE_GMAX, magnitude(g));
         own.add(SLOPE, old * at.d), own.add(SQUARES, g * g);
         // For `in_range`: f takes this place only in `total`.
@@ -160,6 +160,10 @@ __device__ __forceinline__ void add_scalars(Running<A>& own, Share share, int fl
         }
         own.add(GG, g * mg), own.add(GY, y * mg), own.add(GD, g * d);
         own.add(YY, y * my), own.add(YD, y * d), own.add(DD, d * spread);
+    }
+    if (KIND == WITH_D) {  // these two borrowed the shadow's places, which take no registers
+        own.set(DP, own[SHADOW_YY]), own.set(DQ, own[SHADOW_DD]);
+        own.set(SHADOW_YY, 0), own.set(SHADOW_DD, 0);
     }
     if (!IN_BOX) own.set(CHORD_SLOPE, own[SLOPE]), own.set(PATH_SLOPE, own[GD]);
 }
@@ -231,18 +235,11 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
     });
 }
 
-// Four blocks on a multiprocessor allow 64 registers a thread. On sm_120 that spills in float64.
-#if __CUDA_ARCH__ >= 1200
-constexpr int RESIDENT_BLOCKS = 3;
-#else
-constexpr int RESIDENT_BLOCKS = 4;
-#endif
-
 // Leaves block b's share of number k in partials[k * blocks + b]. Each share is the work of
 // several neighbouring CUDA blocks, so that they find the gradient in cache: one for the scalars,
 // and one for each tile of pairs.
 template <typename T, typename R>
-__global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
+__global__ void __launch_bounds__(THREADS, 4)
 measure(long long n, int flags, int pairs, int blocks, T unit, double* __restrict__ partials,
         const Vectors<T, R> v) {
     const int parts = gridDim.x / blocks, part = blockIdx.x % parts, block = blockIdx.x / parts;
