@@ -5,6 +5,9 @@ addresses travel as the kernels' arguments, so nothing is uploaded.
 """
 
 import math
+import struct
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -28,7 +31,9 @@ PAIRS_PER_TILE = {4: 4, 8: 2}  # by the bytes of a pair's entry
 _GRAM_TILE = 4
 _SCALED, _DIAGONAL, _PRECONDITIONED, _WITH_D = 1, 2, 4, 8
 _SET_ANCHOR, _UPDATE_SHADOW, _BOUNDED, _WITH_X = 16, 32, 64, 128
-_ARRAYS = ("x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg")
+_arrays_of = attrgetter(
+    "x", "g", "d", "anchor", "scale", "diagonal", "shadow", "mg", "trial_g", "trial_mg"
+)
 
 # The most blocks of a launch: enough to fill a large GPU. It is the same for every device, so that
 # the order of the sums is too.
@@ -37,21 +42,10 @@ _MOST_BLOCKS = 4096
 # small part of the work; the roofline benchmark counts it.
 _TERMS_PER_THREAD = 32
 
-# The degree of each inner product in the gradient, for undoing the scaling by `unit`.
-_LINEAR = (
-    "gmax",
-    "free_gmax",
-    "origin_slope",
-    "gd",
-    "yd",
-    "chord_slope",
-    "path_slope",
-    "sensitivity",
-)
-_QUADRATIC = ("gg", "gy", "yy", "squares", "shadow_yy")
-_DEGREES = np.array(
-    [(f in _LINEAR) + 2 * (f in _QUADRATIC) for f in InnerProducts._fields[:SCALARS]]
-)
+# The inner products that the scaling by `unit` multiplies once, and twice.
+_LINEAR = "gmax free_gmax origin_slope gd yd chord_slope path_slope sensitivity"
+_QUADRATIC = "gg gy yy squares shadow_yy"
+_SCALED_FIELDS = [InnerProducts._fields.index(f) for f in _LINEAR.split() + 2 * _QUADRATIC.split()]
 
 _TOTALS = ("total<float>", "total<double>")
 
@@ -77,6 +71,8 @@ class CudaKernels:
         types = f"{C_TYPES[like.dtype.itemsize]},{C_TYPES[self._pair_dtype.itemsize]}"
         kernels = load(cupy, like.device.id, source(), instantiations(types))
         self._kernels = {name.removesuffix(f"<{types}>"): k for name, k in kernels.items()}
+        self._reach = float(np.finfo(self._dtype).max) ** 0.9  # keeps `unit` within that type
+        self._rows, self._packed_rows = np.zeros(0, np.int64), b""  # of the pairs' addresses
         self._blocks = self._blocks_for(1)
         self._summing_blocks = self._blocks_for(_TERMS_PER_THREAD)
 
@@ -91,8 +87,7 @@ class CudaKernels:
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
         unit, blocks = 1.0, self._summing_blocks
         if self._pair_dtype == np.float32:
-            reach = np.finfo(self._dtype).max ** 0.9
-            unit = unit_for(max(1 / reach, min(request.gmax, reach)))
+            unit = unit_for(max(1 / self._reach, min(request.gmax, self._reach)))
         partials = self.xp.empty((SCALARS + 4 * request.pairs, blocks), dtype=np.float64)
         self._launch(
             "measure",
@@ -105,17 +100,17 @@ class CudaKernels:
             self._addresses(v),
         )
         numbers = self._total(partials, MAXIMA, f, v.step_ratio)
-        numbers, ratio = np.split(numbers, [partials.shape[0]])
-        for degree in (1, 2):
-            numbers[:SCALARS][degree <= _DEGREES] /= unit
-        numbers[SCALARS:] /= unit
-        p = InnerProducts.of(numbers, float(ratio.sum()))
-        return p._replace(f=f) if isinstance(f, float) else p
+        count, ratio = partials.shape[0], 0.0 if v.step_ratio is None else float(numbers[-1])
+        scalars = numbers[:SCALARS].tolist()
+        for field in _SCALED_FIELDS:
+            scalars[field] /= unit
+        if isinstance(f, float):
+            scalars[MAXIMA] = f
+        return InnerProducts._make((*scalars, numbers[SCALARS:count].reshape(4, -1) / unit, ratio))
 
     def advance(self, v: Vectors, move: StepUpdate, point: Array) -> Array:
         keep, pairs = move.keep or NO_NEW_PAIR, move.of_pairs.shape[1]
-        weights = np.zeros((2, MOST_PAIRS), self._pair_dtype)
-        weights[:, :pairs], size = in_range(move.of_pairs, v.pairs.narrow)
+        weights, size = in_range(move.of_pairs, v.pairs.narrow)
         steps = move.step, move.slide, move.next_step, move.anchor_step or 0.0
         scalars = *steps, *move.direction, size, keep.d_factor, keep.y_factor
         self._launch(
@@ -129,7 +124,7 @@ class CudaKernels:
             np.int32(keep.slot),
             point,
             self._addresses(v),
-            _struct(np.array(scalars, self._dtype), weights),
+            _struct(np.array(scalars, self._dtype).tobytes() + _padded(weights, self._pair_dtype)),
         )
         return point
 
@@ -171,29 +166,43 @@ class CudaKernels:
 
     def _addresses(self, v: Vectors) -> Array:
         """The kernels' `Vectors`. They ignore strides, so the caller's arrays are packed first."""
-        v.trial_g, v.trial_mg = (
-            None if array is None else self.xp.ascontiguousarray(array)
-            for array in (v.trial_g, v.trial_mg)
-        )
-        sides = v.box or (-math.inf, math.inf)
-        numbers = [side if isinstance(side, float) else 0.0 for side in sides] + [v.trial_step, 0.0]
-        arrays = *map(vars(v).get, _ARRAYS), *(None if isinstance(s, float) else s for s in sides)
-        named = [_address(array) for array in arrays]
-        rows = np.zeros((2, MOST_PAIRS), np.int64)
-        rows[:, : v.pairs.slots] = v.pairs.addresses(_address)
-        return _struct(np.array(named, np.int64), rows, np.array(numbers, self._dtype))
+        if v.trial_g is not None:
+            v.trial_g = self.xp.ascontiguousarray(v.trial_g)
+        if v.trial_mg is not None:
+            v.trial_mg = self.xp.ascontiguousarray(v.trial_mg)
+        arrays, numbers = [*_arrays_of(v), None, None], [-math.inf, math.inf, v.trial_step, 0.0]
+        for k, side in enumerate(v.box or ()):
+            if isinstance(side, float):
+                numbers[k] = side
+            else:
+                arrays[k - 2] = side
+        if (rows := v.pairs.addresses(_address)) is not self._rows:
+            self._rows, self._packed_rows = rows, _padded(rows, rows.dtype)
+        named = struct.pack("12q", *[0 if array is None else _address(array) for array in arrays])
+        return _struct(named + self._packed_rows + np.array(numbers, self._dtype).tobytes())
 
 
-def _address(array: Array | None) -> int:
-    return 0 if array is None else int(array.data.ptr)
+def _address(array: Array) -> int:
+    return int(array.data.ptr)
 
 
 def _flags(v: Vectors, more: int = 0) -> np.int32:
-    present = {_SCALED: v.scale, _DIAGONAL: v.diagonal, _PRECONDITIONED: v.mg, _BOUNDED: v.box}
-    return np.int32(more + sum(flag for flag, array in present.items() if array is not None))
+    metric = _DIAGONAL * (v.diagonal is not None) + _PRECONDITIONED * (v.mg is not None)
+    return np.int32(more + metric + _SCALED * (v.scale is not None) + _BOUNDED * bool(v.box))
 
 
-def _struct(*members: Array) -> Array:
+def _padded(rows: Array, dtype: Any) -> bytes:
+    """Two rows with an entry for each pair, as two C arrays of the greatest length."""
+    padded = np.zeros((2, MOST_PAIRS), dtype)
+    padded[:, : rows.shape[1]] = rows
+    return padded.tobytes()
+
+
+def _struct(content: bytes) -> Array:
     """CuPy passes a host array of one element by value."""
-    content = b"".join(member.tobytes() for member in members)
-    return np.frombuffer(content, dtype=[("bytes", np.uint8, len(content))])
+    return np.frombuffer(content, _struct_dtype(len(content)))
+
+
+@cache
+def _struct_dtype(size: int) -> np.dtype[np.void]:
+    return np.dtype([("bytes", np.uint8, size)])
