@@ -1,7 +1,8 @@
-"""Whether memory or arithmetic bounds the CUDA kernels. A model: it runs nothing.
+"""What bounds an iteration on a GPU: memory, arithmetic or the host. A model: it needs no GPU.
 
 Each case is the shipped source with its run-time switches fixed and its loop not unrolled, so
 that the machine code has one loop, of one element. Its counts are set against published rates.
+Only the host's own time is measured.
 """
 
 import argparse
@@ -10,13 +11,18 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
+from gpu_bench.commands.throughput import VECTORS_MOVED
+from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import Count, per_element
-from gpu_bench.output.tables import print_table
+from gpu_bench.output.tables import machine, number, print_table, write_line
 from scalcg_xp._vectors import fused_cuda
 from scalcg_xp.problems import _fused
 
 _TERMS = 32  # of a sum, for one thread: the fewest that a long vector gives
 _ISSUED, _IN_FLOAT64 = 128, 2  # instructions per multiprocessor and cycle, on both cards
+# Assumed, not measured: three launches through CuPy at 10 µs, and 30 µs for the download's wait.
+_LATENCY_SECONDS = 60e-6
+_SIZES = 10**6, 10**7, 10**8
 
 
 class Card(NamedTuple):
@@ -56,6 +62,26 @@ def run(arguments: argparse.Namespace) -> None:
                 for c in (*cases(card), *wide_cases(card))
             ),
         )
+    write_line(machine())
+    host = {pairs: host_seconds(pairs) for pairs in (0, 10)}
+    print_table(
+        "An estimate of an iteration, in ms: the host's measured time, "
+        f"{1e3 * _LATENCY_SECONDS:g} of assumed latency, and bytes over bandwidth",
+        ["", "pairs", "host", *(f"n = {n:.0e}" for n in _SIZES), "GPU-bound above"],
+        _estimates(host),
+    )
+
+
+def _estimates(host: dict[int, float]) -> Iterator[list[object]]:
+    """A run is GPU-bound once its passes take longer than the fixed cost."""
+    cards = [(f"{card.name}, float32", card.gigabytes_per_second, 4) for card in CARDS]
+    for name, gigabytes_per_second, width in (*cards, ("H100, float64", 3350, 8)):
+        for pairs, seconds in host.items():
+            # Each pair is read twice; keeping one and learning the diagonal move seven more rows.
+            moved = VECTORS_MOVED * width + 4 * (4 * pairs + 7 * bool(pairs))
+            fixed, each = seconds + _LATENCY_SECONDS, moved / (1e9 * gigabytes_per_second)
+            times = (number(1e3 * (fixed + n * each)) for n in _SIZES)
+            yield [name, pairs, 1e3 * seconds, *times, f"{fixed / each:.0e}"]
 
 
 def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
@@ -67,8 +93,9 @@ def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
         label = f"{pairs} pairs" + ", bounds" * bounded
         measure = count("measure", flags, part=0)
         if pairs:
-            tile = count("measure", flags, part=1, pairs=5)
-            measure = Count(*(a + pairs / 5 * b for a, b in zip(measure, tile, strict=True)))
+            per_tile = fused_cuda.PAIRS_PER_TILE[4]
+            tile, tiles = count("measure", flags, part=1, pairs=per_tile), -(-pairs // per_tile)
+            measure = Count(*(a + tiles * b for a, b in zip(measure, tile, strict=True)))
         kept = 8 * pairs + 8 * bool(pairs)  # with the diagonal and its shadow
         yield Case(f"measure, {label}", 12 + 4 * bounded + kept, measure)
         advance = count("advance", flags + " | UPDATE_SHADOW" * bool(pairs), pairs=pairs)
@@ -90,7 +117,7 @@ def wide_cases(card: Card) -> Iterator[Case]:
 def _count(
     card: Card, kernel: str, flags: str, c_type: str, sums_in_float32: bool = True, **fixed: int
 ) -> Count:
-    source = fused_cuda.source().replace("#pragma unroll 2\n", "")
+    source = re.sub(r"#pragma unroll (1|AT_A_TIME)\n", "", fused_cuda.source())
     source = re.sub(r"(?= +for \(long long i)", "#pragma unroll 1\n", source)
     source = source.replace("#pragma unroll 4", "#pragma unroll")
     source = source.replace("in_range(narrow)", str(sums_in_float32).lower())

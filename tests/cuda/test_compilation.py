@@ -6,6 +6,7 @@ import pytest
 from cupy.cuda import nvrtc
 
 from gpu_bench.commands import roofline
+from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import compile_for
 from scalcg_xp._vectors import fused_cuda
 from scalcg_xp.problems import _fused
@@ -29,12 +30,21 @@ def test_every_instantiation_compiles_without_spills(architecture, module):
     assert cubin.startswith(b"\x7fELF")
     assert "warning" not in log
     assert local_memory(log) == [(0, 0, 0)] * len(names)
+    if module != "grids":
+        (registers,) = re.findall(r"(?s)entry function '_Z7measure.*?Used (\d+) registers", log)
+        assert int(registers) <= 64
 
 
 @pytest.mark.parametrize("card", roofline.CARDS, ids=lambda card: card.name)
 def test_memory_bounds_every_pass_in_float32(card):
     loads = {case.name: max(case.loads(card)) for case in roofline.cases(card)}
     assert max(loads.values()) < 1, loads
+
+
+def test_the_estimate_follows_the_measured_host_time():
+    assert 0 < host_seconds(0) < 1
+    quick, slow = (next(roofline._estimates({0: seconds}))[-1] for seconds in (4e-5, 94e-5))
+    assert (quick, slow) == ("7e+05", "7e+06")  # 0.1 and 1 ms, at 44 bytes and 320 GB/s
 
 
 def test_sums_in_float64_would_show():
@@ -44,7 +54,7 @@ def test_sums_in_float64_would_show():
 
 def test_a_spill_would_show():
     source, names = fused_cuda.source(), ("measure<double,double>",)
-    cramped = source.replace("bounds__(THREADS, 2)", "bounds__(THREADS, 8)")
+    cramped = source.replace("bounds__(THREADS, 4)", "bounds__(THREADS, 8)")
     assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped, names)[1]))
 
 
