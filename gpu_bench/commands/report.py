@@ -1,7 +1,8 @@
 """Everything that shows whether a device works and how fast it is, in one Markdown file.
 
-It runs the self-test, the throughput tables and a timed solve beside the installed peers. The
-sizes follow the free memory and the time left, and each row is written as soon as it is known.
+It runs the self-test, the checks that need hardware, the throughput tables and a timed solve beside
+the installed peers. The sizes follow the free memory and the time left, and each row is written as
+soon as it is known.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from gpu_bench.commands import throughput
+from gpu_bench.measuring.device_checks import Finding, checks_for
 from gpu_bench.measuring.devices import Device, add_device_flags, free_bytes_on_host
 from gpu_bench.measuring.time_to_solution import TimeToSolution
 from gpu_bench.output.tables import Write, machine, size, stream_table, write_line
@@ -46,6 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         with warnings.catch_warnings(record=True, action="default") as caught:
             _describe(device, write)
             passed = _self_test(device, write)
+            passed &= _hardware_checks(device, arguments.largest, write)
             peers = _peers(device, write)
             end = min(time.monotonic() + arguments.seconds, started + _LATEST_END)
             if failure := guarded(lambda: _time(device, peers, arguments.largest, end, write)):
@@ -56,7 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
         write(f"\nThis took {time.monotonic() - started:.0f} s.")
     write_line(f"The report is in {arguments.out}.")
     if not passed:
-        raise RuntimeError("The self-test failed, so do not rely on these kernels or timings.")
+        raise RuntimeError(
+            "The self-test failed, or a check did: see the report before you rely on it."
+        )
 
 
 def _describe(device: Device, write: Write) -> None:
@@ -82,6 +87,21 @@ def _self_test(device: Device, write: Write) -> bool:
     if failure := guarded(lambda: stream_table(write, "## Self-test", header, rows())):
         write(f"\nThe self-test stopped: {failure}.")
     return all(verdicts) and not failure
+
+
+def _hardware_checks(device: Device, largest: int, write: Write) -> bool:
+    verdicts: list[bool] = []
+
+    def rows() -> Iterator[list[object]]:
+        for name, check in checks.items():
+            found = guarded(check)
+            passed, details = Finding(False, found) if isinstance(found, str) else found
+            verdicts.append(passed)
+            yield ["ok" if passed else "FAILED", name, details]
+
+    if checks := checks_for(device, largest):
+        stream_table(write, "## Checks on this hardware", ["verdict", "check", "found"], rows())
+    return all(verdicts)
 
 
 def _peers(device: Device, write: Write) -> list[Solver]:

@@ -36,15 +36,15 @@ class Device:
         if backend == "jax":
             sys.modules["jax"].config.update("jax_enable_x64", True)
         self.handle = choose_device(self.xp, name)
-        self._like = moved(np.zeros(1), self.xp, self.handle, self.xp.float32)
-        self.on_host = on_host(self._like)
+        self.like = moved(np.zeros(1), self.xp, self.handle, self.xp.float32)
+        self.on_host = on_host(self.like)
         self.widest_dtype = "float64" if has_float64(self.xp, self.handle) else "float32"
-        self.fused_obstacle = fused_obstacle(self.xp, self._like)
+        self.fused_obstacle = fused_obstacle(self.xp, self.like)
 
     def __str__(self) -> str:
         if self.on_host:
             return f"{self.backend} on the CPU"
-        where = self._like.device
+        where = self.like.device
         if self.backend == "cupy":
             runtime = sys.modules["cupy"].cuda.runtime
             name = runtime.getDeviceProperties(where.id)["name"].decode()
@@ -96,7 +96,7 @@ class Device:
             return time.perf_counter
 
         def clock() -> float:
-            sys.modules["torch"].accelerator.synchronize(self._like.device)
+            sys.modules["torch"].accelerator.synchronize(self.like.device)
             return time.perf_counter()
 
         return clock
@@ -108,9 +108,13 @@ class Device:
         if self.backend == "cupy":
             sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
 
+    @property
+    def knows_its_memory(self) -> bool:
+        return free_bytes(self.like) < math.inf
+
     def free_bytes(self) -> float:
         self.empty_pools()
-        return _or_assumed(free_bytes(self._like))
+        return _or_assumed(free_bytes(self.like))
 
 
 def free_bytes_on_host() -> float:

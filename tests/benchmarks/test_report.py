@@ -9,6 +9,7 @@ import pytest
 
 from gpu_bench.__main__ import main
 from gpu_bench.commands import report, throughput
+from gpu_bench.measuring.device_checks import checks_for
 from gpu_bench.measuring.devices import Device
 from gpu_bench.peers import solvers
 from scalcg_xp._vectors import choice
@@ -88,6 +89,12 @@ def test_rows_are_on_disk_before_the_next_is_measured(run_with_peer):
     with pytest.raises(KeyboardInterrupt):
         run_with_peer(interrupt)
     assert is_figure(tables(seen[-1])[0][0]["scalcg+ fused"])
+
+
+@pytest.mark.parametrize("backend", ["torch", "jax"])
+def test_the_checks_of_precision_and_bounds_run_on_the_cpu(backend):
+    found = [check() for check in checks_for(Device(backend), 50).values()]
+    assert [finding.passed for finding in found] == [True, True], found
 
 
 def test_nothing_is_started_after_the_deadline():

@@ -31,6 +31,7 @@ class Gpu:
     on_allocation: object = None  # called before each; it may raise
     build_failure: Exception = None
     compute_type: int = COMPUTE_TYPE_DEFAULT  # of float32 products
+    registers: int = 64  # that each kernel claims
     device: int = 0
     stream: object = "default"
     allocator: object = None
@@ -256,6 +257,7 @@ class RawModule:
             plain = [getattr(argument, "_data", argument) for argument in args]
             emulator.launch(library, number, grid, block, plain, gpu.backwards)
 
+        kernel.num_regs, kernel.local_size_bytes = gpu.registers, 0
         return kernel
 
 

@@ -1,11 +1,16 @@
 """The GPU benchmarks, on the stand-in for CuPy. Their timings there mean nothing."""
 
 import functools
+import operator
 import sys
 
 from gpu_bench.__main__ import main
 from gpu_bench.commands import report
+from gpu_bench.measuring.device_checks import checks_for
+from gpu_bench.measuring.devices import Device
+from gpu_bench.peers.availability import guarded
 from scalcg_xp._frontends import selftest
+from scalcg_xp._vectors import precision
 from tests.benchmarks.markdown import is_figure, tables
 
 
@@ -15,8 +20,10 @@ def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):
     gpu.capacity, path = 1_200_000, tmp_path / "report.md"
     assert main(["report", "--device", "1", "--largest", "1e4", "--out", str(path)]) == 0
     assert "cupy on CPU emulator" in path.read_text()
-    checks, plain, with_pairs, solves = tables(path.read_text())
-    assert {row["verdict"] for row in checks} == {"ok"}
+    checks, on_hardware, plain, with_pairs, solves = tables(path.read_text())
+    assert {row["verdict"] for row in checks + on_hardware} == {"ok"}
+    assert len(on_hardware) == 4
+    assert gpu.refusals > 0
     for small, large in (plain, with_pairs):
         assert all(map(is_figure, small.values()))
         assert large["scalcg+ fused"] == "too large"
@@ -30,7 +37,19 @@ def test_the_report_says_so_if_the_kernels_cannot_be_built(gpu, tmp_path, capsys
     assert main(["report", "--largest", "1e3", "--out", str(path)]) == 2
     assert "The self-test failed" in capsys.readouterr().err
     assert "no NVRTC" in path.read_text()
-    assert is_figure(tables(path.read_text())[1][0]["scalcg+ portable"])
+    assert is_figure(tables(path.read_text())[2][0]["scalcg+ portable"])
+
+
+def test_each_hardware_check_can_fail(gpu, monkeypatch):
+    gpu.registers, gpu.capacity = 65, 2_000_000
+    monkeypatch.setattr(precision, "_without_cupys_tf32", operator.matmul)
+    monkeypatch.setattr(
+        "scalcg_xp._input.bounds._rounded_up", lambda side, _: side * (abs(side) > 1e-38)
+    )
+    monkeypatch.setattr("scalcg_xp._distributed.group.is_out_of_memory", lambda error: False)
+    found = [guarded(check) for check in checks_for(Device("cupy"), 300).values()]
+    assert [finding.passed for finding in found[:3]] == [False] * 3
+    assert found[3] == "out of memory"
 
 
 def test_throughput_needs_no_numba_and_waits_for_the_device(gpu, capsys, monkeypatch):

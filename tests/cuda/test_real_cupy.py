@@ -57,6 +57,7 @@ def test_every_name_in_the_source_exists():
     assert "cuda.Stream.from_external" in names
     for name in names:
         resolve(name)
+    assert {"num_regs", "local_size_bytes"} <= set(dir(cupy.RawKernel))
     assert hasattr(torch.cuda.Stream, "__cuda_stream__")
 
 
