@@ -1,4 +1,6 @@
 import functools
+import gc
+import importlib.metadata
 import os
 
 # Set before JAX is imported.
@@ -6,6 +8,8 @@ os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 # Compiling takes nearly all of JAX's time here. One test in test_jax.py runs optimized code.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "agg"
 # The idle threads of BLAS and torch, and idle MPI ranks, would spin on the other worker's core.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -39,6 +43,12 @@ def pytest_collection_modifyitems(items):
             if group in item.nodeid:
                 item.add_marker(pytest.mark.xdist_group(group))
                 break
+
+
+def pytest_collection_finish():
+    """Compilers make many objects, and each full collection would walk all of torch and JAX."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(params=SITES, ids=str)

@@ -32,7 +32,10 @@ def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):
     assert gpu.places == {(1, "default")}
 
 
-def test_the_report_says_so_if_the_kernels_cannot_be_built(gpu, tmp_path, capsys):
+def test_the_report_says_so_if_the_kernels_cannot_be_built(gpu, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(report, "_peers", lambda device, write: [])
+    monkeypatch.setattr(report, "_REPEATS", 1)
+    gpu.capacity = 1_200_000
     gpu.build_failure, path = OSError("no NVRTC"), tmp_path / "report.md"
     assert main(["report", "--largest", "1e3", "--out", str(path)]) == 2
     assert "The self-test failed" in capsys.readouterr().err

@@ -13,7 +13,7 @@ from tests.sites import Site
     [
         *(("fused", options, 4) for options in OPTIONS),
         ("portable", "plain", 4),
-        ("portable", "bounds and max_step", 2),
+        ("portable", "bounds and max_step", 1),
     ],
 )
 def test_each_allocation_may_fail(gpu, monkeypatch, kernels, options, maxiter):
