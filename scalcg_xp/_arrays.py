@@ -142,8 +142,14 @@ def device_scope(xp: Namespace, device: Any) -> AbstractContextManager[Any]:
 def dtype_name(dtype: Any) -> str:
     """NumPy's name for a dtype of any library, or for a Python type."""
     if isinstance(dtype, (type, np.dtype)):
-        return str(np.dtype(dtype).name)
+        return _numpy_name(dtype)
     return str(dtype).rpartition(".")[2].lower()
+
+
+@cache
+def _numpy_name(dtype: Any) -> str:
+    """NumPy works the name out anew each time, and a solve asks a dozen times."""
+    return str(np.dtype(dtype).name)
 
 
 def has_float64(xp: Namespace, device: Any) -> bool:

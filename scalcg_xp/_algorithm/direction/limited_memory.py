@@ -63,13 +63,15 @@ class LimitedMemory:
         self, slot: int, products: Table, factor: float, sy: float, yy: float, weight: float
     ) -> None:
         """Take in a pair. `factor` times `products` are its y's with the s_i and the y_i."""
-        order, with_s, with_y = self.order, products[0], factor * products[1]
+        order = self.order
         if slot == len(order):
             self._resize(slot + 1)
-            with_s, with_y = np.append(with_s, 0.0), np.append(with_y, 0.0)
+            known, products = products, np.zeros((2, slot + 1))
+            products[:, :slot] = known
         else:
             order.remove(slot)
         order.append(slot)
+        with_s, with_y = products[0], factor * products[1]
         # Dropping the oldest pair drops a row and a column of R, and the same of its inverse. Its
         # column has only the entry on the diagonal.
         inverse = self.inverse
