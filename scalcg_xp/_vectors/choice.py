@@ -10,8 +10,9 @@ from scalcg_xp._adapters import Adapter
 from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
 from scalcg_xp._errors import install_hint, is_installed
 from scalcg_xp._vectors.kernels import Kernels
-from scalcg_xp._vectors.portable import PortableKernels
+from scalcg_xp._vectors.portable import NUMPY_BLOCK, PortableKernels
 from scalcg_xp._vectors.precision import torch_lowers_host_products
+from scalcg_xp._vectors.stacked_numpy import StackedKernels
 
 KERNELS = ("auto", "portable", "fused")
 
@@ -79,10 +80,14 @@ def _portable(wanted: str, xp: Namespace, like: Array) -> tuple[Kernels, Adapter
         from scalcg_xp._vectors.in_place_torch import InPlaceTorchKernels
 
         return InPlaceTorchKernels(xp, like), Adapter()
+    elif library_name(xp) == "numpy":
+        adapter = Adapter()
     else:
         return PortableKernels(xp, like), Adapter()
     # On the same memory, NumPy's calls cost a fraction of theirs, and need no compiling.
-    return PortableKernels(np, adapter.to_kernels(like)), adapter
+    like = adapter.to_kernels(like)
+    is_short = 0 < like.shape[0] <= NUMPY_BLOCK
+    return StackedKernels(like) if is_short else PortableKernels(np, like), adapter
 
 
 def fused_obstacle(xp: Namespace, like: Array) -> str | None:

@@ -12,7 +12,7 @@ from scalcg_xp._vectors.kernels import DIAGONAL_RANGE, FORGETTING, MOST_GROWTH, 
 from scalcg_xp._vectors.protocol import NewPair, StepUpdate
 
 WHOLE = slice(None)
-_TINY = {False: 1e-307, True: 1e-37}  # by whether it is float32: just above the subnormal numbers
+TINY = {False: 1e-307, True: 1e-37}  # by whether it is float32: just above the subnormal numbers
 
 
 class Projection(NamedTuple):
@@ -102,7 +102,7 @@ def _in_box(xp: Namespace, v: Vectors, block: slice, box: Box, on_host: bool) ->
         chord = xp.where(stopped, (point - x) / stride, d)
         unstopped = _masked(xp, d, ~stopped, on_host)
     projected, closing = g, []
-    back, tiny = -move, _TINY[g.dtype == xp.float32]
+    back, tiny = -move, TINY[g.dtype == xp.float32]
     for side, away, limited in ((box.lower, tiny, xp.minimum), (box.upper, -tiny, xp.maximum)):
         if not (isinstance(side, float) and abs(side) == xp.inf):
             gap = point - side
@@ -199,7 +199,7 @@ def advance(
         new_d *= v.diagonal if block is WHOLE else v.diagonal[block]
     if sums:
         new_d += sums[0]
-    pair = move.keep and _new_pair(xp, v, block, move.keep, d, y, dtype)
+    pair = move.keep and new_pair(xp, v, block, move.keep, d, y, dtype)
     if not isinstance(of_d, float):
         new_d += xp.where(of_d == 0, 0.0, of_d * d)
     elif of_d:  # the old d may hold an inf
@@ -222,7 +222,7 @@ def _interpolated(
     return put(old, block, slid)
 
 
-def _new_pair(
+def new_pair(
     xp: Namespace, v: Vectors, block: slice, keep: NewPair, d: Array, y: Array, dtype: Array
 ) -> tuple[Array, Array]:
     s, y = keep.d_factor * d, keep.y_factor * y

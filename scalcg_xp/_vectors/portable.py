@@ -32,9 +32,9 @@ from scalcg_xp._vectors.unpacking import is_beyond_float32, multiplied_out, unpa
 
 # Elements per block. NumPy's temporaries then stay in L2 cache. A call of torch costs more, so its
 # blocks are larger.
-_NUMPY_BLOCK, _TORCH_BLOCK = 1 << 14, 1 << 18
+NUMPY_BLOCK, _TORCH_BLOCK = 1 << 14, 1 << 18
 # Up to this many multiplications, OpenBLAS multiplies two matrices without copying them first.
-_SMALL_PRODUCT = 10**6
+SMALL_PRODUCT = 10**6
 
 
 class PortableKernels:
@@ -45,7 +45,7 @@ class PortableKernels:
         self._on_host = on_host(like)
         # On short arrays, the wrappers around NumPy's own routines cost as much as those.
         self.xp = np if self._on_numpy else xp
-        size = _NUMPY_BLOCK if self._on_numpy else _TORCH_BLOCK
+        size = NUMPY_BLOCK if self._on_numpy else _TORCH_BLOCK
         self._blocks: Sequence[slice] = [WHOLE]
         if n > size and self._on_host:
             self._blocks = [slice(start, start + size) for start in range(0, n, size)]
@@ -159,7 +159,7 @@ class PortableKernels:
         """The inner product of each row of `a` with each of `b`."""
         if not self._on_host:  # see precision.py
             return self.xp.stack([self._times(b, a[k, :]) for k in range(a.shape[0])])
-        width = _SMALL_PRODUCT // (a.shape[0] * b.shape[0])
+        width = SMALL_PRODUCT // (a.shape[0] * b.shape[0])
         if a.shape[1] <= width or not self._on_numpy:
             return self._times(a, b.T)
         return sum(a[:, k : k + width] @ b[:, k : k + width].T for k in range(0, a.shape[1], width))
@@ -229,7 +229,7 @@ class PortableKernels:
         if not self._on_host:  # a row at a time, which needs one long temporary
             rows = (diagonal * y[k, :] for y in slabs for k in range(y.shape[0]))
             return xp.stack([xp.concat([self._times(y, row) for y in slabs]) for row in rows])
-        width, gram = _SMALL_PRODUCT // count**2 if self._on_numpy else _NUMPY_BLOCK, 0
+        width, gram = SMALL_PRODUCT // count**2 if self._on_numpy else NUMPY_BLOCK, 0
         for start in range(0, diagonal.shape[0], width):
             parts = [y[:, start : start + width] for y in slabs]
             ys = parts[0] if len(parts) == 1 else xp.concat(parts)

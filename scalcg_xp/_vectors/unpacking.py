@@ -23,9 +23,8 @@ def unpacked(
     free_gmax, gmax, bound_ratio = maxima[0], maxima[len(maxima) > 1], 0.0
     chord_slope, path_slope = sums[0], sums[3]
     if v.box:
-        path_slope, chord_slope, closing = sums.pop(), sums.pop(), max(0.0, *maxima[2:])
-        # It is immense if a bound has stopped a variable, since no distance is then left.
-        bound_ratio = closing / (1 + closing) if closing < 1e15 else math.inf
+        path_slope, chord_slope = sums.pop(), sums.pop()
+        bound_ratio = ratio_to_bound(max(0.0, *maxima[2:]))
     if v.diagonal is not None:
         sums += 0.0, 0.0
     elif v.mg is not None:
@@ -48,6 +47,11 @@ def unpacked(
             step_ratio,
         )
     )
+
+
+def ratio_to_bound(closing: float) -> float:
+    """From the largest move over the distance that is left, which is immense at a stop."""
+    return closing / (1 + closing) if closing < 1e15 else math.inf
 
 
 def is_beyond_float32(p: InnerProducts) -> bool:
