@@ -9,9 +9,12 @@ import torch
 
 from scalcg_xp._checkpoints import State
 from scalcg_xp._frontends.parameters import Parameters
+from scalcg_xp._frontends.replicas import may_have_replicas
 from scalcg_xp._input import checks
+from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._minimize import minimize
 from scalcg_xp._status import Status
+from scalcg_xp._vectors import is_of_a_pair
 
 __all__ = ["SCALCG"]
 
@@ -67,6 +70,8 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             each parameter.
         max_step: The most that any entry of a parameter may move in one iteration or trial.
     """
+
+    _pairs_that_fit: int | None = None  # known once memory has run out
 
     def __init__(
         self,
@@ -137,6 +142,31 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         options = self._options()
         listed = [p for group in self.param_groups for p in group["params"]]
         stored = self.state[listed[0]]
+        while True:
+            try:
+                return self._step(closure, options, listed, stored)
+            except Exception as error:
+                # The last step's pairs are out of the reach of `minimize`, which works on a copy.
+                pairs = sum(map(is_of_a_pair, stored.get("run", {}).get("vectors", ()))) // 2
+                if not (pairs and is_out_of_memory(error)) or may_have_replicas():
+                    raise
+            del stored["run"], stored["layout"]
+            self._pairs_that_fit = pairs // 2
+            message = f"SCALCG ran out of memory, and goes on with at most {pairs // 2} pairs."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _step(
+        self,
+        closure: Callable[[], Any],
+        options: _Options,
+        listed: list[Any],
+        stored: dict[str, Any],
+    ) -> Any:
+        if (most := self._pairs_that_fit) is not None and options.history_size != "full":
+            asked = options.history_size
+            options = options._replace(
+                history_size=most if asked == "auto" else min(most, int(asked))
+            )
         with torch.no_grad():
             parameters = Parameters(listed, closure)
             parameters.start(self.bounds)
@@ -184,7 +214,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             parameters.write(x)
             torch.clear_autocast_cache()
         if result.status is Status.BAD_GRADIENT and not result.fun < parameters.f0:
-            warnings.warn(f"SCALCG could not move: {result.message}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"SCALCG could not move: {result.message}", RuntimeWarning, stacklevel=5)
         if result.state is not None:
             stalled = result.status in (Status.STALLED, Status.BAD_GRADIENT)
             stored.update(

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from scalcg_xp import State, minimize
 from scalcg_xp._vectors.pairs import Pairs
+from scalcg_xp.optim import SCALCG
 from tests.algorithm.test_memory import run, valley
 from tests.failing_allocations import OPTIONS, Allocator, fail_each_in_turn
 from tests.objectives import Logged
@@ -43,6 +44,13 @@ def stores(monkeypatch):
     seen, build = [], Pairs.__init__
     monkeypatch.setattr(Pairs, "__init__", lambda *all: (seen.append(all[0]), build(*all))[1])
     return seen
+
+
+@pytest.fixture
+def no_collection():
+    gc.disable()
+    yield
+    gc.enable()
 
 
 def with_room_for(monkeypatch, room):
@@ -87,7 +95,7 @@ def test_pairs_are_given_back_if_the_objective_needs_their_room(stores, room):
     assert (result.success, result.npairs) == (True, room)
 
 
-def test_the_pairs_are_really_free_at_the_next_call(stores):
+def test_the_pairs_are_really_free_at_the_next_call(stores, no_collection):
     (function, x0), calls, slabs = valley(), itertools.count(), []
 
     def objective(x):
@@ -97,11 +105,7 @@ def test_the_pairs_are_really_free_at_the_next_call(stores):
             raise MemoryError
         return function(x)
 
-    gc.disable()
-    try:
-        assert minimize(objective, x0, jac=True).success
-    finally:
-        gc.enable()
+    assert minimize(objective, x0, jac=True).success
     assert slabs
 
 
@@ -133,3 +137,28 @@ def test_an_objective_that_never_fits_is_tried_twice():
     with pytest.raises(MemoryError, match=r"^mine$"):
         minimize(failing, [1.0], jac=True)
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize("failing_call", [0, 3])
+def test_the_optimizer_frees_the_pairs_of_its_last_step(failing_call, no_collection):
+    (function, x0), calls, held = valley(), itertools.count(), []
+    x = torch.tensor(x0, requires_grad=True)
+    optimizer = SCALCG([x], max_iter=12, tolerance_change=0)
+
+    def stored_pairs():
+        return sum(name[0] == "y" for name in optimizer.state[x].get("run", {}).get("vectors", ()))
+
+    def closure():
+        if held and held[0]() is not None and next(calls) >= failing_call:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        f, g = function(x.detach().numpy())
+        x.grad = torch.tensor(g)
+        return torch.tensor(f)
+
+    optimizer.step(closure)
+    before, reached = stored_pairs(), function(x.detach().numpy())[0]
+    held.append(weakref.ref(optimizer.state[x]["run"]["vectors"]["s0"]))
+    with pytest.warns(RuntimeWarning, match=f"at most {before // 2} pairs"):
+        assert optimizer.step(closure) == reached
+    assert optimizer.step(closure) < reached
+    assert stored_pairs() == before // 2

@@ -27,6 +27,10 @@ from scalcg_xp._vectors import (
 _T = TypeVar("_T")
 
 
+def may_have_replicas() -> bool:
+    return bool(distributed.is_available() and distributed.is_initialized())
+
+
 class Replicas(ProcessGroup):
     """It is also the vector layer, which passes on what the ranks have agreed."""
 
@@ -42,7 +46,7 @@ class Replicas(ProcessGroup):
         cls, call: Callable[[], _T], parameters: list[Array]
     ) -> tuple[_T, "Replicas | None"]:
         """What `call` returns and, if it ran these parameters through a DDP module, its ranks."""
-        if not (distributed.is_available() and distributed.is_initialized()):
+        if not may_have_replicas():
             return call(), None
         kind, own, seen = torch.nn.parallel.DistributedDataParallel, set(map(id, parameters)), {}
 
