@@ -35,7 +35,8 @@ def _by_name(*members: Any) -> dict[str, object]:
 
 _PERMANENT: dict[str, list[Any]] = {
     "scalcg_xp": [
-        *(Bounds, State, Status, check_gradient, get_backend, minimize, plot_history, scipy_method)
+        *(Bounds, State, Status),
+        *(check_gradient, get_backend, minimize, plot_history, scipy_method),
     ],
     "scalcg_xp.problems": [problems.get, problems.names],
     __name__: [Backend, GradientCheck, IntermediateResult, Result],
