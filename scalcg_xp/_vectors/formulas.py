@@ -12,7 +12,7 @@ from scalcg_xp._vectors.kernels import DIAGONAL_RANGE, FORGETTING, MOST_GROWTH, 
 from scalcg_xp._vectors.protocol import NewPair, StepUpdate
 
 WHOLE = slice(None)
-TINY = {False: 1e-307, True: 1e-37}  # by whether it is float32: just above the subnormal numbers
+_TINY = {False: 1e-307, True: 1e-37}  # by whether it is float32: just above the subnormal numbers
 
 
 class Projection(NamedTuple):
@@ -89,6 +89,13 @@ def trial_of(xp: Namespace, v: Vectors, block: slice, on_host: bool = False) -> 
     return Trial(scale * at.g, scale * at.y, at.chord, at.projection)
 
 
+def finite_sides(xp: Namespace, box: Box, dtype: Array) -> list[tuple[Array, float, Array]]:
+    """Each with a tiny step into the box, and the function that limits a gradient by its gap."""
+    tiny = _TINY[dtype == xp.float32]
+    sides = (box.lower, tiny, xp.minimum), (box.upper, -tiny, xp.maximum)
+    return [each for each in sides if not (isinstance(each[0], float) and abs(each[0]) == xp.inf)]
+
+
 def _in_box(xp: Namespace, v: Vectors, block: slice, box: Box, on_host: bool) -> Trial:
     x, d, old, g = cut(v.x, block), cut(v.d, block), cut(v.g, block), cut(v.trial_g, block)
     move = v.trial_step * d
@@ -102,13 +109,12 @@ def _in_box(xp: Namespace, v: Vectors, block: slice, box: Box, on_host: bool) ->
         chord = xp.where(stopped, (point - x) / stride, d)
         unstopped = _masked(xp, d, ~stopped, on_host)
     projected, closing = g, []
-    back, tiny = -move, TINY[g.dtype == xp.float32]
-    for side, away, limited in ((box.lower, tiny, xp.minimum), (box.upper, -tiny, xp.maximum)):
-        if not (isinstance(side, float) and abs(side) == xp.inf):
-            gap = point - side
-            projected = limited(projected, gap)
-            gap += away  # or a variable that rests on the bound would give 0 / 0
-            closing.append(back / gap)
+    back = -move
+    for side, inward, limited in finite_sides(xp, box, g.dtype):
+        gap = point - side
+        projected = limited(projected, gap)
+        gap += inward  # or a variable that rests on the bound would give 0 / 0
+        closing.append(back / gap)
     free = (projected != 0) | (g == 0)
     free_g = _masked(xp, g, free, on_host)
     if v.mg is None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from scalcg_xp._arrays import Array
 from scalcg_xp._vectors import formulas
-from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.formulas import WHOLE
 from scalcg_xp._vectors.kernels import Vectors, in_range, unit_for
 from scalcg_xp._vectors.portable import SMALL_PRODUCT, PortableKernels
@@ -49,7 +48,7 @@ class StackedKernels(PortableKernels):
         rows = np.empty((8, v.x.shape[0]), v.x.dtype)
         self._plain, self._gy, self._weighted_gy = rows[:3], rows[:2], rows[3:5]
         self._g, self._y, self._d, _, _, *self._last_rows = rows
-        self._sides = _finite_sides(v.box, formulas.TINY[self._single]) if v.box else []
+        self._sides = formulas.finite_sides(np, v.box, v.x.dtype) if v.box else []
         self._rows = rows
 
     def measure(self, v: Vectors, f: Array | float, request: Request) -> InnerProducts:
@@ -133,10 +132,10 @@ class StackedKernels(PortableKernels):
         if v.pairs.narrow:
             plain = ((unit := unit_for(request.gmax)) * plain).astype(np.float32)
             weighted = plain if v.diagonal is None else plain * v.diagonal
-        table: Table = np.empty((4, count), plain.dtype)
         if count * plain.size > SMALL_PRODUCT:
-            table = self._with_pairs(v, WHOLE, count, plain, weighted)
+            table: Table = self._with_pairs(v, WHOLE, count, plain, weighted)
         else:
+            table = np.empty((4, count), plain.dtype)
             plain.dot(v.pairs.s[0][:count].T, table[:2])
             weighted.dot(v.pairs.y[0][:count].T, table[2:])
         return np.divide(table, unit, dtype=float) if plain.itemsize == 4 else table
@@ -196,9 +195,3 @@ class StackedKernels(PortableKernels):
 def _largest(values: Array) -> float:
     """`max` takes three times as long to call."""
     return float(values[values.argmax()])
-
-
-def _finite_sides(box: Box, tiny: float) -> list[tuple[Array, float, np.ufunc]]:
-    """Each with a tiny step into the box, and the function that limits a gradient by its gap."""
-    sides = (box.lower, tiny, np.minimum), (box.upper, -tiny, np.maximum)
-    return [entry for entry in sides if not (isinstance(entry[0], float) and math.isinf(entry[0]))]
