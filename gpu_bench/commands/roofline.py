@@ -14,7 +14,7 @@ from typing import NamedTuple
 from gpu_bench.commands.throughput import VECTORS_MOVED
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import Count, per_element
-from gpu_bench.output.tables import machine, number, print_table, write_line
+from gpu_bench.output.tables import number, print_machine, print_table
 from scalcg_xp._vectors import fused_cuda
 from scalcg_xp.problems import _fused
 
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
                 for c in (*cases(card), *wide_cases(card))
             ),
         )
-    write_line(machine())
+    print_machine()
     host = {pairs: host_seconds(pairs) for pairs in (0, 10)}
     print_table(
         "An estimate of an iteration, in ms: the host's measured time, "

@@ -16,6 +16,7 @@ from scalcg_xp._arrays import device_keyword, to_host
 from scalcg_xp._cuda import load
 from scalcg_xp._memory import free_bytes, is_out_of_memory
 from scalcg_xp._vectors import fused_cuda
+from scalcg_xp._vectors.precision import cupy_compute_type
 
 _CUPY_TF32 = 7  # its number for that compute type
 # What a full device is left with, in vectors: enough for any kernels, but not for 40 pairs.
@@ -60,13 +61,8 @@ def _lower_precision(device: Device) -> Iterator[None]:
         with library.default_matmul_precision("bfloat16"):
             yield
     elif device.backend == "cupy":
-        before = library._core.get_compute_type(np.float32)
-        library._core.set_compute_type(np.float32, _CUPY_TF32)
-        try:
-            with mock.patch.dict(os.environ, CUPY_TF32="1"):
-                yield
-        finally:
-            library._core.set_compute_type(np.float32, before)
+        with cupy_compute_type(_CUPY_TF32), mock.patch.dict(os.environ, CUPY_TF32="1"):
+            yield
     else:
         before = library.get_float32_matmul_precision()
         # On the CPU, this switch selects other kernels, which round differently.

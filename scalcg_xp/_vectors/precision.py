@@ -6,7 +6,8 @@ TF32 keeps three digits, and bfloat16 two. torch on a GPU uses TF32 only between
 
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import TypeAlias
 
@@ -35,16 +36,23 @@ def full_precision_matmul(xp: Namespace, like: Array) -> Product:
     return operator.matmul
 
 
-def _without_cupys_tf32(a: Array, b: Array) -> Array:
-    """CuPy takes `matrix @ vector` as a product of matrices, and has only a global switch."""
+@contextmanager
+def cupy_compute_type(number: int) -> Iterator[None]:
+    """For CuPy's float32 products. It has only a global switch."""
     import cupy
 
     callers = cupy._core.get_compute_type(np.float32)
-    cupy._core.set_compute_type(np.float32, _CUPY_DEFAULT_COMPUTE_TYPE)
+    cupy._core.set_compute_type(np.float32, number)
     try:
-        return a @ b
+        yield
     finally:
         cupy._core.set_compute_type(np.float32, callers)
+
+
+def _without_cupys_tf32(a: Array, b: Array) -> Array:
+    """CuPy takes `matrix @ vector` as a product of matrices too."""
+    with cupy_compute_type(_CUPY_DEFAULT_COMPUTE_TYPE):
+        return a @ b
 
 
 def torch_lowers_host_products() -> bool:
