@@ -79,9 +79,7 @@ class Run:
             objective,
             variables,
             lambda: self._layer.copy_of_x(),
-            self._checkpointer.writer(
-                lambda: self._checkpointer.capture(self._monitor.it, self._layer)
-            ),
+            self._checkpointer.writer(self._borrowed_state),
         )
         cleanup.callback(self._monitor.close)
         # The monitor refers back to the run, which would keep the vectors until a collection.
@@ -92,7 +90,7 @@ class Run:
         variables, group = self._variables, self._group
         is_small = variables.is_on_host and variables.n < _LEAST_N_TO_ASK_THE_HOST
         # Replicas must keep the same pairs, and do not compare their free memory.
-        if is_small or self._settings.memory != "auto" or (group.size == 1 and not group.is_alone):
+        if is_small or self._settings.memory != "auto" or not group.gathers_all:
             return math.inf
         temporaries = choice.temporaries(bounded=self._box is not None)
         return room_for_pairs(free_bytes(flat), variables.n, variables.precision, temporaries)
@@ -166,6 +164,9 @@ class Run:
         self._scale = self._box = None  # the layer has copies
         return LocalLayer(self._objective, choice.kernels, choice.adapter, start, budget, *geometry)
 
+    def _borrowed_state(self) -> State | None:
+        return self._checkpointer.capture(self._monitor.it, self._layer)
+
     def _capture(self) -> State | None:
-        state = self._checkpointer.capture(self._monitor.it, self._layer)
+        state = self._borrowed_state()
         return state and state._detached()

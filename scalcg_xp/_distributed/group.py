@@ -16,7 +16,7 @@ class ProcessGroup:
 
     rank = 0
     size = 1
-    is_alone = True  # no other process has to take the same decisions
+    gathers_all = True  # `gather` reaches every process that must take the same decisions
     fails_at_once = True  # otherwise a process goes on after an error, until it can tell the others
     synchronized = True  # every process is at the same place, so a collective call is safe
 

@@ -54,7 +54,6 @@ class MpiGroup(ProcessGroup):
         super().__init__()
         self._comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self.is_alone = self.size == 1
         self._requests = np.zeros(_NUMBERS)
         self._rows = np.zeros((self.size, SCALARS))
         self._error: BaseException | None = None

@@ -34,7 +34,7 @@ def may_have_replicas() -> bool:
 class Replicas(ProcessGroup):
     """It is also the vector layer, which passes on what the ranks have agreed."""
 
-    is_alone = False
+    gathers_all = False
     _local: LocalLayer
 
     def __init__(self, ranks: Any, device: Any) -> None:
