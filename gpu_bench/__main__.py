@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 
-from scalcg_xp._errors import install_hint
+from scalcg_xp._basics.errors import install_hint
 
 _BENCHMARKS = {
     "report": "self-test, throughput and a solve on this machine's device, in one file",

@@ -27,7 +27,8 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
         memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
             "full" keeps a dense, self-scaled inverse Hessian of n * n numbers instead.
-        precond: A function v -> M v, with M positive definite and near the inverse Hessian.
+        precond: The metric: "auto", "diagonal", "identity", or a function v -> M v, with M
+            positive definite and near the inverse Hessian.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
         max_step: The most that any variable may move in one step or trial, in the units of x.
         gtol: Succeed when max|g| <= gtol. With neither this nor grtol, a rule that suits any
@@ -50,8 +51,8 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         constraints, hess, hessp: SciPy's. The first is refused, and the others are not used.
 
     Returns:
-        A result with `x, fun, jac, nit, nfev, njev, nrestart, npairs, status, success,
-        message, backend, history, state, aux`.
+        A result with `x, fun, jac, nit, nfev, njev, nrestart, npairs, precond, status,
+        success, message, backend, history, state, aux`.
         `fun`, `jac` and `aux` are what the objective returned at `x`.
     """
     group = ProcessGroup() if settings.comm is None else settings.comm

@@ -9,15 +9,15 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from scalcg_xp import problems
-from scalcg_xp._backend import get_backend
-from scalcg_xp._bounds import Bounds
+from scalcg_xp._basics.backend import get_backend
+from scalcg_xp._basics.bounds import Bounds
+from scalcg_xp._basics.status import Status
 from scalcg_xp._checkpoints import State
 from scalcg_xp._frontends.check_gradient import GradientCheck, check_gradient
 from scalcg_xp._frontends.plot import plot_history
 from scalcg_xp._frontends.scipy_method import scipy_method
 from scalcg_xp._minimize import minimize
 from scalcg_xp._reporting import Backend, IntermediateResult, Result
-from scalcg_xp._status import Status
 
 
 class _Row(list[float]):

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import torch
 
+from scalcg_xp._basics.memory import is_out_of_memory
+from scalcg_xp._basics.status import Status
 from scalcg_xp._checkpoints import State
-from scalcg_xp._frontends.parameters import Parameters
-from scalcg_xp._frontends.replicas import may_have_replicas
 from scalcg_xp._input import checks
-from scalcg_xp._memory import is_out_of_memory
 from scalcg_xp._minimize import minimize
-from scalcg_xp._status import Status
+from scalcg_xp._torch.parameters import Parameters
+from scalcg_xp._torch.replicas import may_have_replicas
 from scalcg_xp._vectors import is_of_a_pair
 
 __all__ = ["SCALCG"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scalcg_xp import Bounds, minimize
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 
 WEIGHTS, X0 = np.logspace(0, 1, 6), np.linspace(-1, 2, 6)
 OPTIONS = {
@@ -53,7 +53,7 @@ class Allocator:
 def fail_each_in_turn(allocator, site, monkeypatch, options, maxiter=4):
     """Returns how many allocations there were."""
     monkeypatch.setattr("scalcg_xp._vectors.pairs._SMALL_SLAB_BYTES", 0)
-    monkeypatch.setattr("scalcg_xp._algorithm.loop.UPDATES_PER_RENEWAL", 2)
+    monkeypatch.setattr("scalcg_xp._metrics.diagonal.UPDATES_PER_RENEWAL", 2)
     for failing in itertools.count():
         result = allocator.run(site, failing, maxiter=maxiter, **options)
         x = to_host(result.x)

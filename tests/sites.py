@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from scalcg_xp import get_backend, minimize, problems
-from scalcg_xp._arrays import moved
-from scalcg_xp._backend import gpu_obstacle
+from scalcg_xp._basics.arrays import moved
+from scalcg_xp._basics.backend import gpu_obstacle
 
 
 @dataclass(frozen=True)

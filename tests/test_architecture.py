@@ -6,25 +6,14 @@ from pathlib import Path
 import scalcg_xp
 
 ROOT = Path(scalcg_xp.__file__).parent
-BASICS = {
-    "_adapters",
-    "_arrays",
-    "_backend",
-    "_bounds",
-    "_cuda",
-    "_errors",
-    "_memory",
-    "_numba",
-    "_quiet",
-    "_status",
-    "_threads",
-}
 # Each may import those before it.
 ORDER = [
-    *("_vectors", "_algorithm", "_distributed", "_input", "_objective", "_checkpoints"),
-    *("_reporting", "_out_of_memory", "_run", "_minimize", "problems", "_frontends", "optim"),
-    *("_pickling", "__init__", "__main__"),
+    *("_basics", "_vectors", "_kernels", "_metrics", "_algorithm", "_distributed", "_input"),
+    *("_objective", "_checkpoints", "_reporting", "_run", "_minimize", "problems", "_frontends"),
+    *("_torch", "optim", "_pickling", "__init__", "__main__"),
 ]
+# Their files stand alone, so each is its own door.
+OPEN = "_basics", "_frontends", "_torch"
 
 
 def imports_by_part():
@@ -50,16 +39,19 @@ def imports_by_part():
     }
 
 
+def doors(names):
+    return {name.split(".")[0] if name.startswith(OPEN) else name for name in names}
+
+
 def test_imports_point_one_way_and_go_through_doors():
     imports = imports_by_part()
-    assert set(imports) == BASICS | set(ORDER)
+    assert set(imports) == set(ORDER)
     for part, names in imports.items():
-        below = BASICS.union(ORDER[: ORDER.index(part)] if part in ORDER else [])
-        # The front ends stand alone, so each is its own door.
-        assert {"_frontends" if n.startswith("_frontends.") else n for n in names} <= below, part
+        assert doors(names) <= set(ORDER[: ORDER.index(part)]), part
 
 
 def test_the_algorithm_and_the_problems_keep_to_themselves():
     imports = imports_by_part()
-    assert imports["_algorithm"] == {"_quiet", "_status", "_vectors"}
-    assert imports["problems"] <= BASICS
+    assert imports["_algorithm"] == {"_basics.quiet", "_basics.status", "_vectors"}
+    assert doors(imports["problems"]) == {"_basics"}
+    assert "_metrics" not in imports["_checkpoints"]

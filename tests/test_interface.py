@@ -66,7 +66,7 @@ def test_the_result():
     result = minimize(quadratic, ZEROS, jac=True)
     assert set(result) == {
         *("x", "fun", "jac", "nit", "nfev", "njev", "nrestart", "status", "success", "message"),
-        *("backend", "history", "state", "npairs", "aux"),
+        *("backend", "history", "state", "npairs", "precond", "aux"),
     }
     assert "status: CONVERGED (0)" in repr(result)
     assert "backend: numpy on cpu, portable kernels" in repr(result)

@@ -24,7 +24,7 @@ from gpu_bench.output.tables import (
 )
 from gpu_bench.peers import solvers
 from gpu_bench.workloads.field import WORKLOADS, Workload
-from scalcg_xp._errors import first_line, install_hint
+from scalcg_xp._basics.errors import first_line, install_hint
 
 _PEERS = solvers.LBFGSB, solvers.LBFGSB_40
 _HEADER = (

@@ -21,7 +21,7 @@ from gpu_bench.output.tables import Write, machine, size, stream_table, write_li
 from gpu_bench.peers import solvers
 from gpu_bench.peers.availability import fits, guarded, ready
 from gpu_bench.peers.solvers import Solver
-from scalcg_xp._backend import gpu_obstacle
+from scalcg_xp._basics.backend import gpu_obstacle
 from scalcg_xp._frontends import selftest
 
 # Seconds after which nothing new is started, so that the report ends within five minutes.

@@ -15,7 +15,7 @@ from gpu_bench.commands.throughput import VECTORS_MOVED
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import Count, per_element
 from gpu_bench.output.tables import number, print_machine, print_table
-from scalcg_xp._vectors import fused_cuda
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp.problems import _fused
 
 _TERMS = 32  # of a sum, for one thread: the fewest that a long vector gives
@@ -93,7 +93,7 @@ def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
         label = f"{pairs} pairs" + ", bounds" * bounded
         measure = count("measure", flags, part=0)
         if pairs:
-            per_tile = fused_cuda.PAIRS_PER_TILE[4]
+            per_tile = cuda_kernels.PAIRS_PER_TILE[4]
             tile, tiles = count("measure", flags, part=1, pairs=per_tile), -(-pairs // per_tile)
             measure = Count(*(a + tiles * b for a, b in zip(measure, tile, strict=True)))
         kept = 8 * pairs + 8 * bool(pairs)  # with the diagonal and its shadow
@@ -117,7 +117,7 @@ def wide_cases(card: Card) -> Iterator[Case]:
 def _count(
     card: Card, kernel: str, flags: str, c_type: str, sums_in_float32: bool = True, **fixed: int
 ) -> Count:
-    source = re.sub(r"#pragma unroll (1|AT_A_TIME)\n", "", fused_cuda.source())
+    source = re.sub(r"#pragma unroll (1|AT_A_TIME)\n", "", cuda_kernels.source())
     source = re.sub(r"(?= +for \(long long i)", "#pragma unroll 1\n", source)
     source = source.replace("#pragma unroll 4", "#pragma unroll")
     source = source.replace("in_range(narrow)", str(sums_in_float32).lower())

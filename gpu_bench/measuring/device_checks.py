@@ -12,11 +12,11 @@ import numpy as np
 
 from gpu_bench.measuring.devices import Device
 from scalcg_xp import Bounds, minimize
-from scalcg_xp._arrays import device_keyword, to_host
-from scalcg_xp._cuda import load
-from scalcg_xp._memory import free_bytes, is_out_of_memory
-from scalcg_xp._vectors import fused_cuda
-from scalcg_xp._vectors.precision import cupy_compute_type
+from scalcg_xp._basics.arrays import device_keyword, to_host
+from scalcg_xp._basics.cuda import load
+from scalcg_xp._basics.memory import free_bytes, is_out_of_memory
+from scalcg_xp._basics.precision import cupy_compute_type
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 
 _CUPY_TF32 = 7  # its number for that compute type
 # What a full device is left with, in vectors: enough for any kernels, but not for 40 pairs.
@@ -93,7 +93,7 @@ def _registers(device: Device) -> Finding:
     place, kernels = device.like.device, []
     with cupy.cuda.Device(number := place.id if device.backend == "cupy" else place.index):
         for types in ("float,float", "double,float"):
-            module = load(cupy, number, fused_cuda.source(), fused_cuda.instantiations(types))
+            module = load(cupy, number, cuda_kernels.source(), cuda_kernels.instantiations(types))
             kernels.append(module[f"measure<{types}>"])
         registers = max(kernel.num_regs for kernel in kernels)
         local = max(kernel.local_size_bytes for kernel in kernels)

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpu_bench.measuring.meter import Objective
 from scalcg_xp import get_backend, problems
-from scalcg_xp._arrays import device_scope, dtype_name, has_float64, moved, on_host
-from scalcg_xp._backend import choose_device, gpu_obstacle
-from scalcg_xp._memory import free_bytes, free_host_bytes
-from scalcg_xp._vectors import fused_obstacle
+from scalcg_xp._basics.arrays import device_scope, dtype_name, has_float64, moved, on_host
+from scalcg_xp._basics.backend import choose_device, gpu_obstacle
+from scalcg_xp._basics.memory import free_bytes, free_host_bytes
+from scalcg_xp._kernels import fused_obstacle
 
 Clock = Callable[[], float]
 

@@ -13,12 +13,15 @@ from unittest import mock
 
 import numpy as np
 
-from scalcg_xp import _run, minimize, problems
-from scalcg_xp._adapters import Adapter
-from scalcg_xp._arrays import Array
-from scalcg_xp._vectors import Choice, InnerProducts, Request, Table, fused_cuda
+from scalcg_xp import minimize, problems
+from scalcg_xp._basics.adapters import Adapter
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._kernels import Choice
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
+from scalcg_xp._kernels.portable.kernels import PortableKernels
+from scalcg_xp._run import run
+from scalcg_xp._vectors import InnerProducts, Request, Table
 from scalcg_xp._vectors.kernels import Vectors
-from scalcg_xp._vectors.portable import PortableKernels
 
 _N = 4900  # large enough for float32 pairs, as on a GPU; the launch code does not depend on it
 _ITERATIONS, _UNTIMED, _REPEATS = 80, 30, 9
@@ -38,14 +41,14 @@ class _Recorder(PortableKernels):
         return gram
 
 
-class _Idle(fused_cuda.CudaKernels):
+class _Idle(cuda_kernels.CudaKernels):
     def __init__(self, like: Array, results: Iterator[Any]) -> None:
         names = "trial", "measure", "advance", "renew", "gram"
         nothing = dict.fromkeys(names, lambda grid, block, arguments: None)
         described = SimpleNamespace(
             shape=like.shape, dtype=like.dtype, device=SimpleNamespace(id=0)
         )
-        with mock.patch.object(fused_cuda, "load", return_value=nothing):
+        with mock.patch.object(cuda_kernels, "load", return_value=nothing):
             super().__init__(np, described, "float32")
         self._results = results
 
@@ -70,8 +73,8 @@ def host_seconds(pairs: int) -> float:
     def solve(kernels: Any, objective: Any) -> Any:
         choice = Choice(kernels, Adapter(), "fused")
         with (
-            mock.patch.object(_run, "choose_kernels", return_value=choice),
-            mock.patch.object(fused_cuda, "_address", id),
+            mock.patch.object(run, "choose_kernels", return_value=choice),
+            mock.patch.object(cuda_kernels, "_address", id),
         ):
             return minimize(
                 objective, problem.x0, jac=True, gtol=0, maxiter=_ITERATIONS, memory=pairs

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._cuda import OPTIONS
+from scalcg_xp._basics.cuda import OPTIONS
 
 _FLOAT64 = re.compile(r"\bD(ADD|MUL|FMA|SETP|MNMX)\b|F64|64H")
 _TARGET = re.compile(r"BRA.*\((\.L_x_\d+)")

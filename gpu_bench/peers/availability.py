@@ -8,8 +8,8 @@ from gpu_bench.measuring.devices import Device, free_bytes_on_host
 from gpu_bench.measuring.meter import Meter
 from gpu_bench.output.tables import Write
 from gpu_bench.peers.solvers import Solver
-from scalcg_xp._errors import first_line
-from scalcg_xp._memory import is_out_of_memory
+from scalcg_xp._basics.errors import first_line
+from scalcg_xp._basics.memory import is_out_of_memory
 
 _Figure = TypeVar("_Figure")
 

@@ -3,7 +3,6 @@
 import math
 
 from scalcg_xp._algorithm import recovery
-from scalcg_xp._algorithm.direction.pairs import UPDATES_PER_RENEWAL
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
@@ -13,7 +12,7 @@ from scalcg_xp._algorithm.state import Iterate
 from scalcg_xp._algorithm.termination import diagnostics, precision_limit, verdict
 from scalcg_xp._algorithm.termination.tolerances import Tolerances
 from scalcg_xp._algorithm.termination.verdict import Termination
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import VectorLayer
 
 
@@ -32,6 +31,7 @@ def descend(
     """
     solver = Solver(method, tolerances, precision, vectors, monitor, resumed)  # step 1
     try:
+        solver.refit_metric()  # an earlier release may have stored one that was due
         if resumed is None:
             solver.start()  # step 2
         elif resumed.displaced and same_problem:
@@ -56,8 +56,6 @@ def descend(
 def _iterate(solver: Solver) -> None:
     """One line search and one update of the direction."""
     it = solver.it
-    if it.diagonal_age == UPDATES_PER_RENEWAL:
-        solver.renew_diagonal()
 
     # Steps 6 and 11: find the step length.
     nearby = precision_limit.evaluate_nearby(solver) if it.idle_steps else None

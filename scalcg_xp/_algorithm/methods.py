@@ -22,13 +22,8 @@ class Method:
     two_norm: bool = False  # stop by (42) instead of (26)
     has_memory: bool = False  # the pairs form a `LimitedMemory`, which gives every direction
     dense_size: int = 0  # n, if a dense inverse Hessian takes the place of that memory
-    preconditioned: bool = False
-    bounded: bool = False
+    metric: str = "identity"  # a row of `_metrics.METRICS`
     max_step: float | None = None  # the most that a variable may move from x
-
-    @property
-    def learns_diagonal(self) -> bool:
-        return self.theta == "diagonal" and not self.preconditioned
 
 
 _SCALCG = Method(

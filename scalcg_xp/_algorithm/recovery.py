@@ -7,14 +7,14 @@ from scalcg_xp._algorithm.line_search.conditions import Line
 from scalcg_xp._algorithm.solver import Solver, StopError
 from scalcg_xp._algorithm.state import Provenance
 from scalcg_xp._algorithm.termination import diagnostics
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import InnerProducts
 
 
 def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
     """After a failed search, keep any lower point that it found, and restart.
 
-    The next search follows -Dg, with the learned diagonal D. If that fails too, it follows -g, and
+    The next search follows -Mg, with the learned metric M. If that fails too, it follows -g, and
     a third failure ends the run.
     """
     it, lowest, failure = solver.it, outcome.point, outcome.failure or Status.STALLED
@@ -31,12 +31,12 @@ def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
             solver.restart(lowest.step)
             return solver.count_iteration(line, restart=True)
     it.noisy_lines += it.idle_steps > 0 and not refined
-    is_last_resort = it.steepest and not it.has_learned_metric and not refined
+    is_last_resort = it.steepest and not solver.metric.has_learned and not refined
     if is_last_resort and solver.provenance is Provenance.EVALUATED:
         raise StopError(failure)
     solver.require(1)
     if it.steepest:
-        solver.forget_metric()
+        solver.metric.forget()
     return restart_at_x(solver)
 
 

@@ -4,16 +4,14 @@ import math
 from typing import Protocol
 
 from scalcg_xp._algorithm.direction import pairs
-from scalcg_xp._algorithm.direction.limited_memory import LimitedMemory
-from scalcg_xp._algorithm.direction.preconditioner import require_sound_preconditioner
 from scalcg_xp._algorithm.direction.update import DirectionUpdate, next_direction, steepest_restart
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
-from scalcg_xp._quiet import quiet_caller
-from scalcg_xp._status import Status
+from scalcg_xp._basics.quiet import quiet_caller
+from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import InnerProducts, Request, StepUpdate, VectorLayer
 
 
@@ -76,6 +74,7 @@ class Solver:
     ) -> None:
         self.method, self.tolerances, self.precision = method, tolerances, precision
         self._vectors, self._monitor, self._quietly = vectors, monitor, quiet_caller()
+        self.metric = vectors.metric
         self.trial: Point | None = None  # the latest evaluation; None once x has moved
         self.has_moved = resumed is None
         # Each line's first trial finds the longest step on it that keeps to `max_step`.
@@ -83,8 +82,6 @@ class Solver:
         if resumed is None:
             p = self.evaluate_x()
             resumed = Iterate(p.f, p.gmax, p.free_gmax, best_f=p.f, best_gmax=p.free_gmax)
-        if method.dense_size and resumed.dense_updates is None:
-            resumed.dense_updates = 0
         self.it = resumed
 
     @property
@@ -145,7 +142,7 @@ class Solver:
         if end is not trial and self._monitor.can_stop:
             self.require(sliding.RESERVED_EVALUATIONS)
         it, p, slide = self.it, self.products, end.step / trial.step - 1
-        update = self._quietly(next_direction, self.method, it, line, trial, end, p)
+        update = self._quietly(next_direction, self.method, self.metric, it, line, trial, end, p)
         if slide:
             self._advance(update, end.step, slide, sliding.new_anchor(it, line, trial))
             it.f, it.slide_error = end.f, sliding.error(line, trial, slide)
@@ -163,12 +160,13 @@ class Solver:
     def restart(self, step: float, update: DirectionUpdate | None = None) -> None:
         """Move to the latest evaluation, at `step`. The next direction is `update`, or else -Mg."""
         it, p = self.it, self.products
-        update = update or steepest_restart(self.method, it, p, self.precision.eps)
+        update = update or steepest_restart(self.method, self.metric, it, p, self.precision.eps)
         self._advance(update, step, 0.0, None)
         it.f, it.expected_change = p.f, None
         it.gmax, it.free_gmax, it.gnorm = sliding.gradient_norms(p, 0.0)
         it.f0 = max(it.f0, p.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0
+        self.refit_metric()
 
     def can_refine_gradient(self) -> bool:
         return self._monitor.can_refine_gradient()
@@ -188,14 +186,14 @@ class Solver:
         """Put x back at the anchor."""
         self._vectors.return_to_anchor()
 
-    def renew_diagonal(self) -> None:
+    def refit_metric(self) -> None:
+        """If that is due. The direction stays, since it is downhill in any metric."""
         it = self.it
-        it.memory.yy, it.diagonal_age = self._vectors.renew_diagonal(it.pairs), 0
-
-    def forget_metric(self) -> None:
-        self._vectors.forget_metric()
-        it = self.it
-        it.diagonal_age, it.dense_updates = None, it.dense_updates and 0
+        if self.metric.is_due and (gram := self._vectors.refit(it.pairs)) is not None:
+            if len(gram) == it.pairs:
+                it.memory.yy = gram
+            else:
+                it.forget_pairs()
 
     def count_iteration(self, line: Line, restart: bool, noisy: bool | None = None) -> None:
         it = self.it
@@ -203,33 +201,27 @@ class Solver:
         # A noise level that was estimated while f was large must not hide later progress.
         noise = min(line.noise, self.precision.most_noise(it.f)) if it.noise else line.noise
         record_progress(it, self.products.free_gmax, noise, it.slides > 0 and not restart, noisy)
+        if self.metric.is_due:
+            self.refit_metric()
         self._monitor.observe(it)
 
     def _advance(
         self, update: DirectionUpdate, step: float, slide: float, anchor: Point | None
     ) -> None:
         it, method, p, keep = self.it, self.method, self.products, None
-        direction, of_pairs, first_trial, theta, restart, steepest, dense = update
+        direction, of_pairs, first_trial, theta, restart, steepest, of_metric = update
         # The last step of a run is seldom an exact one, and its pair would never be used.
         is_last = self.trial and self.trial.solved and not slide and method.has_memory
         if restart and not (steepest or is_last):
             keep = pairs.pair_to_keep(method, it, p)
+        anchor_step = anchor.step if anchor else None
         move = StepUpdate(
-            step,
-            slide,
-            direction,
-            of_pairs,
-            first_trial,
-            keep,
-            anchor.step if anchor else None,
-            dense,
+            step, slide, direction, of_pairs, first_trial, keep, anchor_step, of_metric
         )
         slot = self._vectors.advance(move)
         it.first_trial, it.theta, it.steepest = first_trial, theta, steepest
-        if dense:
-            it.dense_updates = (it.dense_updates or 0) + 1
-        elif steepest:
-            it.pair, it.memory = None, LimitedMemory()
+        if steepest:
+            it.forget_pairs()
         elif keep and slot is not None:
             self._quietly(pairs.record_pair, method, it, p, step / (1 + slide), keep, slot)
         it.slides = it.slides + 1 if slide else 0
@@ -249,8 +241,7 @@ class Solver:
 
     def _read(self, request: Request) -> InnerProducts:
         p = self.products = self._vectors.evaluate(request)
-        if self.method.preconditioned:
-            require_sound_preconditioner(p, self.precision, self.method.bounded)
+        self.metric.check(p)
         return p
 
     def _check_interruption(self) -> None:

@@ -28,7 +28,7 @@ class Pair(NamedTuple):
 
 @dataclass(slots=True)
 class Iterate:
-    """With the vector layer's arrays, this is all that a checkpoint needs."""
+    """With the vector layer's arrays and its metric, this is all that a checkpoint needs."""
 
     f0: float
     gmax0: float
@@ -51,10 +51,7 @@ class Iterate:
     # What has been learned of the curvature.
     pair: Pair | None = None  # by the paper's method
     memory: LimitedMemory = field(default_factory=LimitedMemory)  # by `scalcg+`
-    # Updates of the shadow since it last became the diagonal; None without a diagonal.
-    diagonal_age: int | None = None
     most_pairs: int = 0
-    dense_updates: int | None = None  # of a dense inverse Hessian, since it was the identity
 
     # Sliding. The anchor is an evaluated point to go back to.
     slides: int = 0  # slides in a row; after any, f and the gradient are estimates
@@ -84,20 +81,12 @@ class Iterate:
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0
 
-    def forget_pairs(self, limit: int, intact: bool) -> None:
-        """Match a vector layer that has given up its pairs and, unless `intact`, g and d too."""
-        self.pair, self.memory, self.diagonal_age = None, LimitedMemory(), None
-        self.most_pairs = min(self.most_pairs, limit)
-        if not intact:
-            self.displaced, self.dense_updates = True, None
+    def forget_pairs(self) -> None:
+        self.pair, self.memory = None, LimitedMemory()
 
     @property
     def estimated(self) -> bool:
         return self.slides > 0
-
-    @property
-    def has_learned_metric(self) -> bool:
-        return self.diagonal_age is not None or bool(self.dense_updates)
 
     @property
     def pairs(self) -> int:

@@ -4,23 +4,17 @@ import math
 
 import numpy as np
 
-from scalcg_xp._algorithm import Iterate, LimitedMemory, Method
-from scalcg_xp._arrays import Array
+from scalcg_xp._algorithm import Iterate, Method
+from scalcg_xp._basics.arrays import Array
 from scalcg_xp._vectors import is_of_a_pair
 
 
-def adapt(it: Iterate, vectors: dict[str, Array], method: Method) -> None:
+def adapt_pairs(it: Iterate, vectors: dict[str, Array], method: Method, same_metric: bool) -> None:
     """Change both in place. With the options of the stored run, nothing changes."""
-    was_dense = it.dense_updates is not None
-    metric_changes = (
-        was_dense != bool(method.dense_size)
-        or ("mg" in vectors and not was_dense) != method.preconditioned
-        or (it.diagonal_age is not None and not method.learns_diagonal)
-    )
-    if metric_changes or (it.memory.order and not method.has_memory):
-        it.pair, it.memory, it.diagonal_age, it.dense_updates = None, LimitedMemory(), None, None
-        for name in ("mg", "diagonal", "shadow", "inverse_hessian"):
-            vectors.pop(name, None)
+    if not same_metric:
+        vectors.pop("mg", None)
+    if not same_metric or (it.memory.order and not method.has_memory):
+        it.forget_pairs()
     if it.pair and method.has_memory:
         _pair_into_memory(it, vectors)
     slots = list(range(it.pairs))

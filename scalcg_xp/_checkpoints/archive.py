@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._arrays import Array, to_host
+from scalcg_xp._basics.arrays import Array, to_host
 from scalcg_xp._checkpoints.format import VERSION
 
 _FORMAT = "scalcg_xp checkpoint"

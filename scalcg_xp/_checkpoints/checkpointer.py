@@ -3,12 +3,13 @@
 import copy
 from collections import UserDict
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Method
-from scalcg_xp._arrays import Array
-from scalcg_xp._checkpoints.adapting import adapt
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._checkpoints.adapting import adapt_pairs
 from scalcg_xp._checkpoints.format import Header
 from scalcg_xp._checkpoints.resuming import check_budget, own_file, sample_of, state_to_resume
 from scalcg_xp._checkpoints.state import State
@@ -16,7 +17,7 @@ from scalcg_xp._checkpoints.writer import Writer
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Settings, Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._vectors import LocalLayer, is_of_a_pair
+from scalcg_xp._vectors import LocalLayer, Metric, Workspace, is_of_a_pair
 
 
 class Checkpointer:
@@ -39,29 +40,34 @@ class Checkpointer:
             settings.state, self.file, self._x0_sample, method.name, variables, group
         )
         self.resumed: Iterate | None = None
-        self._start = {"x": x0}
+        self._start, self._header = {"x": x0}, state and state._header
         if state:
             objective.resume(state.nfev, state._header.njev, state._header.differences)
             self.resumed, self._start = copy.deepcopy(state._header.iterate), dict(state._vectors)
         check_budget(objective, state)
 
     @np.errstate(all="ignore")
-    def initial_vectors(self, method: Method, pair_precision: str) -> Mapping[str, Array]:
-        """The vectors to start from, on the device. This object then lets go of them."""
-        start, self._start = self._start, {}
-        if self.resumed is None:
-            return start
-        adapt(self.resumed, start, method)
-        return _Moved(start, self._variables, pair_precision)
+    def start(
+        self, method: Method, metric: type[Metric], pair_precision: str
+    ) -> tuple[Mapping[str, Any], Mapping[str, Array]]:
+        """The metric's scalars and all arrays to start from. This object then lets go of them."""
+        start, self._start, header = self._start, {}, self._header
+        if not (self.resumed and header):
+            return {}, start
+        same_metric = metric.continues(header.metric)
+        adapt_pairs(self.resumed, start, method, same_metric)
+        scalars = header.metric_scalars if same_metric else {}
+        return scalars, _Moved(start, self._variables, pair_precision)
 
     def capture(self, it: Iterate | None, layer: LocalLayer) -> State | None:
         """The state, on the layer's own arrays; None before x0 is evaluated or in mid-update.
 
         It is valid until the run goes on.
         """
-        if it is None or not layer.intact:
+        if it is None or not layer.space.intact:
             return None
         method, variables, objective = self._method, self._variables, self._objective
+        metric = layer.metric.stored()
         header = Header(
             method.name,
             variables.shape,
@@ -71,10 +77,13 @@ class Checkpointer:
             iterate=it,
             x0_sample=self._x0_sample,
             layout=variables.layout,
-            preconditioned=layer.is_preconditioned,
+            preconditioned=layer.space.v.mg is not None,
             differences=objective.saved_differences,
+            metric=metric.name,
+            metric_scalars=metric.scalars,
+            metric_shapes={name: list(array.shape) for name, array in metric.arrays.items()},
         )
-        return State(header, _Borrowed(header.vector_names(), layer))
+        return State(header, _Borrowed(header.vector_names(), layer.space, metric.arrays))
 
     def writer(self, capture: Callable[[], State | None]) -> Writer | None:
         if self.file is None:
@@ -85,12 +94,13 @@ class Checkpointer:
 class _Borrowed(UserDict[str, Array]):
     """A vector is taken when it is read. On JAX that copies a pair, so few may be alive at once."""
 
-    def __init__(self, names: list[str], layer: LocalLayer) -> None:
-        super().__init__(dict.fromkeys(names))
-        self._layer = layer
+    def __init__(self, names: list[str], space: Workspace, own: dict[str, Array]) -> None:
+        super().__init__(dict.fromkeys(names) | own)
+        self._space = space
 
     def __getitem__(self, name: str) -> Array:
-        return self._layer.borrow(name)
+        own, space = self.data[name], self._space
+        return space.borrow(name) if own is None else space.adapter.to_caller(own)
 
 
 class _Moved(UserDict[str, Array]):
@@ -102,5 +112,4 @@ class _Moved(UserDict[str, Array]):
 
     @np.errstate(all="ignore")
     def __getitem__(self, name: str) -> Array:
-        is_narrow = is_of_a_pair(name) or name in ("diagonal", "shadow")
-        return self._variables.real(self.data[name], self._narrow if is_narrow else None)
+        return self._variables.real(self.data[name], self._narrow if is_of_a_pair(name) else None)

@@ -4,24 +4,25 @@ They are a promise. When the algorithm's state changes, map it onto these names;
 cannot be done, raise the version and migrate the older ones in `decode`.
 """
 
+import copy
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from scalcg_xp._algorithm import Iterate, LimitedMemory, Pair
-from scalcg_xp._arrays import Array
+from scalcg_xp._basics.arrays import Array
 from scalcg_xp._objective import DifferenceState
 
-VERSION = 2
+VERSION = 3
 
 _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
-    *("noise", "best_f", "best_gmax", "best_nit", "diagonal_age", "most_pairs", "displaced"),
-    *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0", "dense_updates"),
+    *("noise", "best_f", "best_gmax", "best_nit", "most_pairs", "displaced"),
+    *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -39,8 +40,11 @@ class Header:
     iterate: Iterate
     x0_sample: list[float] | None = None  # tells the checkpoints of different runs apart
     layout: list[Any] | None = None  # of a tree
-    preconditioned: bool = False
+    preconditioned: bool = False  # Mg is among the vectors
     differences: DifferenceState | None = None
+    metric: str = "identity"
+    metric_scalars: dict[str, Any] = field(default_factory=dict)
+    metric_shapes: dict[str, list[int]] = field(default_factory=dict)  # of its arrays
 
     def vector_names(self) -> list[str]:
         it = self.iterate
@@ -48,8 +52,7 @@ class Header:
             *("x", "g", "d"),
             *["anchor"] * it.estimated,
             *["mg"] * self.preconditioned,
-            *["inverse_hessian"] * (it.dense_updates is not None),
-            *["diagonal", "shadow"] * (it.diagonal_age is not None),
+            *self.metric_shapes,
             *(f"{side}{slot}" for slot in range(it.pairs) for side in "sy"),
         ]
 
@@ -67,6 +70,9 @@ def encode(header: Header) -> dict[str, Any]:
         "x0_sample": header.x0_sample,
         "layout": header.layout,
         "preconditioned": header.preconditioned,
+        # The name is a key, since torch's optimizers mangle any other string in a state.
+        "metric": {header.metric: copy.deepcopy(header.metric_scalars)},
+        "metric_shapes": copy.deepcopy(header.metric_shapes),
         "differences": header.differences and header.differences._asdict(),
         "memory": {
             "order": list(memory.order),
@@ -74,7 +80,7 @@ def encode(header: Header) -> dict[str, Any]:
             "inverse": memory.inverse.tolist(),
             "yy": memory.yy.tolist(),
         },
-        "iterate": {name: getattr(it, field) for name, field in _FIELDS.items()}
+        "iterate": {name: getattr(it, own) for name, own in _FIELDS.items()}
         | {"pair": pair and [pair.step, pair.theta, pair.pp, pair.pq, pair.qq]},
     }
 
@@ -85,10 +91,9 @@ def decode(
     """The header and vectors of today, from those of any version so far."""
     if record["version"] == 1:
         record, vectors = _from_version_1(record, vectors)
-    stored = record["iterate"]
-    # The first files of version 2 lack these. Without bounds or x_scale they are the same.
-    stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
-    stored.setdefault("dense_updates", None)
+    if record["version"] <= 2:
+        record = _from_version_2(record)
+    stored, ((metric, scalars),) = record["iterate"], record["metric"].items()
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
         method=record["method"],
@@ -99,12 +104,15 @@ def decode(
         iterate=Iterate(
             pair=pair,
             memory=_memory(record["memory"]),
-            **{field: stored[name] for name, field in _FIELDS.items()},
+            **{own: stored[name] for name, own in _FIELDS.items()},
         ),
         x0_sample=record["x0_sample"],
         layout=record["layout"],
         preconditioned=record["preconditioned"],
         differences=record["differences"] and DifferenceState(**record["differences"]),
+        metric=metric,
+        metric_scalars=dict(scalars),
+        metric_shapes=dict(record["metric_shapes"]),
     )
     return header, {name: vectors[name] for name in header.vector_names()}
 
@@ -127,7 +135,6 @@ def _from_version_1(
     added: dict[str, Any] = {
         "iterate": stored
         | {
-            "diagonal_age": None,
             "most_pairs": int(bool(stored["pair"])),
             "displaced": False,
             "idle_steps": 0,
@@ -143,10 +150,28 @@ def _from_version_1(
     return {**record, **added}, renamed
 
 
+def _from_version_2(record: Mapping[str, Any]) -> dict[str, Any]:
+    """It had three metrics, whose scalars were among the iterate's."""
+    stored, n = record["iterate"], _size(record["shape"], record["is_complex"])
+    metric: dict[str, Any] = {"caller" if record["preconditioned"] else "identity": {}}
+    shapes = {}
+    if (updates := stored.get("dense_updates")) is not None:
+        metric, shapes = {"full": {"updates": updates}}, {"inverse_hessian": [n, n]}
+    elif (age := stored.get("diagonal_age")) is not None:
+        metric, shapes = {"diagonal": {"age": age}}, {"diagonal": [n], "shadow": [n]}
+    # Its first files lack these. Without bounds or x_scale they are the same.
+    stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
+    return {**record, "iterate": stored, "metric": metric, "metric_shapes": shapes}
+
+
+def _size(shape: Sequence[int], is_complex: bool) -> int:
+    return math.prod(shape) * (2 if is_complex else 1)
+
+
 def check_vectors(header: Header, vectors: Mapping[str, Array]) -> None:
-    n = math.prod(header.shape) * (2 if header.is_complex else 1)
-    shapes = dict.fromkeys(vectors, (n,)) | {"inverse_hessian": (n, n)}
-    if any(v.shape != shapes[name] or v.dtype.kind != "f" for name, v in vectors.items()):
+    n = _size(header.shape, header.is_complex)
+    shapes = {name: [n] for name in vectors} | header.metric_shapes
+    if any(list(v.shape) != shapes[name] or v.dtype.kind != "f" for name, v in vectors.items()):
         raise ValueError(f"its vectors are not all {n} real numbers")
 
 

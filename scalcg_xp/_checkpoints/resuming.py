@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from scalcg_xp._algorithm import RESERVED_EVALUATIONS
-from scalcg_xp._arrays import Array, to_host
+from scalcg_xp._basics.arrays import Array, to_host
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables

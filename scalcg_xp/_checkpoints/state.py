@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from scalcg_xp._algorithm import DEFAULT_METHOD
-from scalcg_xp._arrays import Array
+from scalcg_xp._basics.arrays import Array
 from scalcg_xp._checkpoints import archive
 from scalcg_xp._checkpoints.format import Header, check_vectors, decode, encode, from_pickle
 
@@ -74,7 +74,7 @@ class State:
         return bool(own.device == x.device and (own == x).all())
 
     def _moved_to(self, x: Array) -> "State":
-        """This state's pairs and diagonal, for use from another point or on another objective."""
+        """This state's pairs and metric, for use from another point or on another objective."""
         it = copy.copy(self._header.iterate)
         it.displace()
         header = replace(self._header, iterate=it)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from scalcg_xp._memory import is_out_of_memory
-from scalcg_xp._status import Status
+from scalcg_xp._basics.memory import is_out_of_memory
+from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import LocalLayer, VectorLayer
 
 _T = TypeVar("_T")

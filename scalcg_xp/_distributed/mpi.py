@@ -1,7 +1,7 @@
 """A run whose variables are split over MPI ranks.
 
 Each evaluation makes one collective call, which gathers every rank's inner products and its
-requests to stop or to write a checkpoint. So does each renewal of the diagonal. All ranks add the
+requests to stop or to write a checkpoint. A refit of the metric makes a few more. All ranks add the
 products up in the same order, so they take the same decisions.
 """
 
@@ -14,9 +14,9 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from scalcg_xp._basics.memory import is_out_of_memory
+from scalcg_xp._basics.status import Status
 from scalcg_xp._distributed.group import ProcessGroup
-from scalcg_xp._memory import is_out_of_memory
-from scalcg_xp._status import Status
 from scalcg_xp._vectors import (
     SCALARS,
     InnerProducts,
@@ -62,7 +62,7 @@ class MpiGroup(ProcessGroup):
         self._slowest_evaluation = 0.0
 
     def share(self, layer: LocalLayer) -> VectorLayer:
-        self._local = layer
+        self._local, self.metric = layer, layer.metric
         return self
 
     def evaluate(self, request: Request) -> InnerProducts:
@@ -80,7 +80,7 @@ class MpiGroup(ProcessGroup):
         local = self._local
 
         def own_ratio() -> Table:
-            return np.array([float(local.step_ratio(request)) if local.size else 0.0])
+            return np.array([float(local.step_ratio(request)) if local.space.size else 0.0])
 
         ratio = float(self._pool(own_ratio, 1).max())
         try:
@@ -95,7 +95,7 @@ class MpiGroup(ProcessGroup):
         except Exception as error:
             self.fail(error)
         # The next collective call must be of the same size everywhere.
-        in_use, most = move.of_pairs.shape[1], self._local.most_pairs
+        in_use, most = move.of_pairs.shape[1], self._local.space.v.pairs.limit
         if not (move.keep and most):
             return None
         return in_use if in_use < most else move.keep.slot
@@ -106,13 +106,26 @@ class MpiGroup(ProcessGroup):
         except Exception as error:
             self.fail(error)
 
-    def renew_diagonal(self, pairs: int) -> Table:
-        table = self._pool(lambda: self._local.renew_diagonal(pairs).ravel(), pairs * pairs)
-        gram: Table = table.sum(axis=0).reshape(pairs, pairs)
-        return gram
+    def refit(self, pairs: int) -> Table | None:
+        gram, self.synchronized = None, False
+        try:
+            gram = None if self._error else self._local.refit(pairs, self._total)
+        except BaseException as error:
+            if self.synchronized:  # it came from `_total`, on every rank
+                raise
+            self.fail(error)
+        total = self._total(np.zeros(0) if gram is None else gram)
+        self.synchronized = True
+        return None if gram is None else total
 
-    def forget_metric(self) -> None:
-        self._local.forget_metric()
+    def _total(self, sums: Table) -> Table:
+        """A rank that has failed calls this once more, and so meets the others in it."""
+        shares = self.gather(None if self._error else sums)
+        if any(share is None for share in shares):
+            self.synchronized = True
+            self._raise_any_failure()
+        total: Table = np.sum(np.array(shares), axis=0)
+        return total
 
     def _pool(self, numbers: Callable[[], Table], size: int) -> Table:
         """Every rank's numbers, in one collective call that carries the requests too."""

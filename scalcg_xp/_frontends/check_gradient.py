@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._arrays import Array, copied
+from scalcg_xp._basics.arrays import Array, copied
 from scalcg_xp._input import box_for, prepare
 from scalcg_xp._objective import Objective
 from scalcg_xp._vectors import Box

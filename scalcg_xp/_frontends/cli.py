@@ -14,15 +14,15 @@ from pathlib import Path
 
 from scalcg_xp import problems
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, THETAS
-from scalcg_xp._arrays import NUMBA_FROM, device_scope, library_name
-from scalcg_xp._backend import choose_backend, choose_device
-from scalcg_xp._errors import import_extra, install_hint
+from scalcg_xp._basics.arrays import NUMBA_FROM, device_scope, library_name
+from scalcg_xp._basics.backend import choose_backend, choose_device
+from scalcg_xp._basics.errors import import_extra, install_hint
+from scalcg_xp._basics.threads import thread_count
 from scalcg_xp._frontends.plot import plot_history
 from scalcg_xp._frontends.selftest import kernels_to_check, run_checks
 from scalcg_xp._input import box_for, prepare
+from scalcg_xp._kernels import KERNELS
 from scalcg_xp._minimize import minimize
-from scalcg_xp._threads import thread_count
-from scalcg_xp._vectors import KERNELS
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _FORWARDED = ("method", "theta", "kernels", "gtol", "maxiter", "maxfev", "maxtime", "checkpoint")

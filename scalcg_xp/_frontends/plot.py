@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._errors import import_extra
+from scalcg_xp._basics.errors import import_extra
 
 
 def plot_history(result: Mapping[str, Any], path: str | os.PathLike[str] | None = None) -> Any:

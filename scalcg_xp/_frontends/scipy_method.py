@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from scalcg_xp._basics.status import Status
 from scalcg_xp._input import OPTION_NAMES
 from scalcg_xp._minimize import minimize
 from scalcg_xp._reporting import wants_result
-from scalcg_xp._status import Status
 
 _KEYWORDS = ("method", "jac", "bounds", "constraints", "tol")
 

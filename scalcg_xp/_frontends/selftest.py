@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalcg_xp import problems
-from scalcg_xp._arrays import (
+from scalcg_xp._basics.arrays import (
     Array,
     Namespace,
     device_scope,
@@ -15,17 +15,18 @@ from scalcg_xp._arrays import (
     moved,
     to_host,
 )
-from scalcg_xp._backend import get_backend
+from scalcg_xp._basics.backend import get_backend
+from scalcg_xp._kernels import choose_kernels, fused_obstacle
+from scalcg_xp._metrics import METRICS
 from scalcg_xp._minimize import minimize
 from scalcg_xp._vectors import (
     Box,
     LocalLayer,
+    MetricOptions,
     NewPair,
-    PairBudget,
     Request,
     StepUpdate,
-    choose_kernels,
-    fused_obstacle,
+    Workspace,
     pair_precision,
 )
 
@@ -98,21 +99,19 @@ def _exercise(xp: Namespace, device: Any, wanted: str, n: int, precision: str) -
     start, weights = {name: vector() for name in "xgd"}, vector()
     kernels, adapter, *_ = choose_kernels(wanted, xp, start["x"], narrow)
     box = Box(0.25, start["x"] + weights)
-    for geometry in ((weights, None, None), (None, lambda v: weights * v, None), (None, None, box)):
-        precond = geometry[1]
-        keep = NewPair(0.1 / n**0.5, 0.2 / n**0.5, 0, updates_shadow=not precond)
+    options = MetricOptions(lambda v: weights * v)
+    keep = NewPair(0.1 / n**0.5, 0.2 / n**0.5, 0)
+    for name, *geometry in (("diagonal", weights, None), ("caller",), ("diagonal", None, box)):
         with adapter.scope():
-            budget = PairBudget(_PAIRS, narrow)
-            layer = LocalLayer(
-                lambda x: (x[0], x * vector()), kernels, adapter, start, budget, *geometry
-            )
+            space = Workspace(kernels, adapter, start, (narrow, _PAIRS), *geometry)
+            layer = LocalLayer(lambda x: (x[0], x * vector()), METRICS[name](space, options))
             for pairs in range(_PAIRS + 1):
-                if pairs == _PAIRS and not precond:
-                    yield layer.renew_diagonal(pairs)
+                if pairs == _PAIRS and geometry:
+                    yield layer.refit(pairs)
                 p = layer.evaluate(Request(0.3, pairs, with_x=True))
                 yield p._replace(bound_ratio=min(p.bound_ratio, 1)).numbers()
                 of_pairs = random.uniform(-0.1, 0.1, (2, pairs))
                 layer.advance(StepUpdate(0.6, 0.5, (-0.7, 0.2, 0.4), of_pairs, 0.8, keep, 0.3))
-            for name in ("x", "g", "d", "s0", "y0", "anchor", "mg" if precond else "diagonal"):
-                yield to_host(layer.borrow(name))
+            for own in ("x", "g", "d", "s0", "y0", "anchor", "diagonal" if geometry else "mg"):
+                yield to_host(space.borrow(own))
             kernels.release()

@@ -7,8 +7,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, dtype_name, has_float64, is_array, library_name, to_host
-from scalcg_xp._bounds import Bounds
+from scalcg_xp._basics.arrays import Array, dtype_name, has_float64, is_array, library_name, to_host
+from scalcg_xp._basics.bounds import Bounds
 from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import Box
 

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
-from scalcg_xp._arrays import is_array
-from scalcg_xp._errors import unknown_name
+from scalcg_xp._basics.arrays import is_array
+from scalcg_xp._basics.errors import unknown_name
 from scalcg_xp._vectors import MOST_PAIRS
+
+_PRECONDS = "auto", "diagonal", "identity"
 
 
 def chosen(kind: str, value: object, choices: Iterable[str]) -> str:
@@ -43,6 +45,19 @@ def count(name: str, value: object, at_least: int = 0) -> float:
 def norm(name: str, value: object) -> object:
     if value not in (2, math.inf):
         raise ValueError(f"{name} must be 2 or inf, not {value!r}.")
+    return value
+
+
+def precond(name: str, value: object) -> object:
+    """None stands for "auto"."""
+    if isinstance(value, str):
+        return None if (choice := chosen(name, value, _PRECONDS)) == "auto" else choice
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function v -> M v, or one of {', '.join(_PRECONDS)}, not "
+            f"{value!r:.60}. For a matrix, pass lambda v: M @ v; for a diagonal, pass its square "
+            "root as x_scale."
+        )
     return value
 
 

@@ -39,14 +39,17 @@ def choose_method(settings: Settings) -> Method:
         return _without_memory(method, settings)
     if settings.memory == "full" and (settings.precond is not None or settings.theta):
         raise ValueError("memory='full' takes the place of precond and theta: leave one out.")
-    if settings.precond is not None and settings.theta not in (None, "diagonal"):
+    precond = "caller" if callable(settings.precond) else settings.precond
+    if precond and settings.theta and (precond == "identity") == (settings.theta == "diagonal"):
         raise ValueError("precond takes the place of theta: leave one of the two out.")
-    return replace(method, preconditioned=settings.precond is not None)
+    return replace(
+        method, metric=precond or ("diagonal" if method.theta == "diagonal" else "identity")
+    )
 
 
 def _without_memory(method: Method, settings: Settings) -> Method:
     asked = {
-        "precond": settings.precond is not None,
+        "precond": settings.precond not in (None, "identity"),
         "theta='diagonal'": settings.theta == "diagonal",
         # SciPy's spelling has always been accepted by every method.
         "memory": settings.memory not in ("auto", method.pairs)
@@ -60,8 +63,6 @@ def _without_memory(method: Method, settings: Settings) -> Method:
             f"{option} needs the memory of {DEFAULT_METHOD!r}, but {culprit} keeps at most the "
             "paper's one pair. Leave one of the two out."
         )
-    if method.learns_diagonal:
-        return replace(method, theta="capped-spectral")
     return method
 
 
@@ -72,12 +73,13 @@ def sized(
     if not method.has_memory:
         return method
     if settings.memory == "full":
-        return replace(method, pairs=0, theta="one", dense_size=total_n)
+        return replace(method, pairs=0, metric="full", dense_size=total_n)
     if isinstance(settings.memory, int):
         return replace(method, pairs=settings.memory)
-    pairs, has_room = automatic_memory(total_n, precision, method.learns_diagonal, room)
-    if method.learns_diagonal and not (has_room or settings.theta):
-        return replace(method, pairs=pairs, theta="capped-spectral")
+    learns = method.metric == "diagonal"
+    pairs, has_room = automatic_memory(total_n, precision, learns, room)
+    if learns and not (has_room or settings.theta):
+        return replace(method, pairs=pairs, metric="identity")
     return replace(method, pairs=pairs)
 
 

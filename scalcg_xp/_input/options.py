@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from numbers import Real
 
-from scalcg_xp._errors import nearest, unknown_name
+from scalcg_xp._basics.errors import nearest, unknown_name
 from scalcg_xp._input.settings import Settings
 
 _DEFAULTS = {f.name: f.default for f in fields(Settings) if f.metadata.get("option", True)}

@@ -6,7 +6,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import (
+from scalcg_xp._basics.arrays import (
     Array,
     Namespace,
     dtype_name,
@@ -17,7 +17,7 @@ from scalcg_xp._arrays import (
     moved,
     on_host,
 )
-from scalcg_xp._backend import choose_backend
+from scalcg_xp._basics.backend import choose_backend
 from scalcg_xp._input.tree_variables import TreeVariables
 from scalcg_xp._input.trees import flattened, is_tree
 from scalcg_xp._input.variables import Variables, as_array, refuse_lazy

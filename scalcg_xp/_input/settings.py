@@ -9,7 +9,7 @@ from typing import Any
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, FIRST_STEPS, LINE_SEARCHES, RESTARTS, THETAS
 from scalcg_xp._input import checks
-from scalcg_xp._vectors import KERNELS
+from scalcg_xp._kernels import KERNELS
 
 
 def _by(check: Callable[..., object], **terms: object) -> dict[str, object]:
@@ -36,7 +36,7 @@ class Settings:
     dtype: Any = None
     kernels: str = field(default="auto", metadata=_by(checks.chosen, choices=KERNELS))
     memory: int | str = field(default="auto", metadata=_by(checks.memory))
-    precond: Callable[[Any], Any] | None = None
+    precond: str | Callable[[Any], Any] | None = field(default=None, metadata=_by(checks.precond))
     theta: str | None = field(default=None, metadata=_by(checks.chosen, choices=THETAS))
     restart: str | None = field(default=None, metadata=_by(checks.chosen, choices=RESTARTS))
     line_search: str | None = field(

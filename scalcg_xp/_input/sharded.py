@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from scalcg_xp._arrays import Array, detached, to_host
+from scalcg_xp._basics.arrays import Array, detached, to_host
 from scalcg_xp._input.variables import Variables
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from scalcg_xp._arrays import Array, is_array, library_name
+from scalcg_xp._basics.arrays import Array, is_array, library_name
 from scalcg_xp._input.trees import Flattened, flattened, is_tree
 from scalcg_xp._input.variables import Variables
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scalcg_xp._arrays import is_array
-from scalcg_xp._errors import install_hint
+from scalcg_xp._basics.arrays import is_array
+from scalcg_xp._basics.errors import install_hint
 
 
 class Flattened(NamedTuple):

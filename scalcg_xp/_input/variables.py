@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import (
+from scalcg_xp._basics.arrays import (
     Array,
     Namespace,
     as_numbers,
@@ -20,7 +20,7 @@ from scalcg_xp._arrays import (
     library_name,
     moved,
 )
-from scalcg_xp._backend import LAZY_REFUSAL, get_backend
+from scalcg_xp._basics.backend import LAZY_REFUSAL, get_backend
 
 
 @dataclass(frozen=True)

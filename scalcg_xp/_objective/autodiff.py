@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, TypeAlias
 
-from scalcg_xp._arrays import Array
+from scalcg_xp._basics.arrays import Array
 
 _Function: TypeAlias = Callable[[Array], tuple[Any, Any]]  # to f and aux
 _ValueAndGradient: TypeAlias = Callable[

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from scalcg_xp._algorithm import RESERVED_EVALUATIONS
-from scalcg_xp._arrays import Array, copied, library_name, to_host
+from scalcg_xp._basics.arrays import Array, copied, library_name, to_host
 from scalcg_xp._input import TreeVariables, Variables
 from scalcg_xp._objective.autodiff import AUTODIFF
 from scalcg_xp._objective.differences import (

@@ -7,7 +7,7 @@ from numbers import Real
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import (
+from scalcg_xp._basics.arrays import (
     Array,
     as_numbers,
     detached,

@@ -3,7 +3,7 @@
 import math
 
 from scalcg_xp._algorithm import Termination, Tolerances
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 
 _RESUME = "To go on, raise it and pass state=res.state."
 INACCURATE_DIFFERENCES = (

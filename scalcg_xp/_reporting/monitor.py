@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 from scalcg_xp._algorithm import Iterate
-from scalcg_xp._arrays import Array
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._basics.status import Status
 from scalcg_xp._checkpoints import Writer
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Settings, Variables
 from scalcg_xp._objective import Objective
 from scalcg_xp._reporting.observers import Callback, History, ProgressBar
 from scalcg_xp._reporting.result import Result
-from scalcg_xp._status import Status
 
 
 class Monitor:

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scalcg_xp._algorithm import Iterate
-from scalcg_xp._arrays import Array
-from scalcg_xp._errors import import_extra
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._basics.errors import import_extra
 from scalcg_xp._objective import Objective
 from scalcg_xp._reporting.result import IntermediateResult
 

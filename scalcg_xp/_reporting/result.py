@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._arrays import Array, library_name
+from scalcg_xp._basics.arrays import Array, library_name
+from scalcg_xp._basics.status import Status
 from scalcg_xp._checkpoints import State
 from scalcg_xp._input import Variables
-from scalcg_xp._status import Status
-from scalcg_xp._vectors import Choice
+from scalcg_xp._kernels import Choice
 
 _INTERMEDIATE = ("x", "fun", "gmax", "nit", "nfev", "estimated", "aux")
 
@@ -53,6 +53,7 @@ class Result(dict[str, Any]):
     nrestart: int
     backend: Backend
     npairs: int
+    precond: str
     history: dict[str, NDArray[Any]] | None
     state: State | None
     aux: Any
@@ -84,7 +85,8 @@ class Result(dict[str, Any]):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.update(fields)
-        self.setdefault("aux", None)  # older pickles lack it
+        self.setdefault("aux", None)  # older pickles lack these
+        self.setdefault("precond", self.state._header.metric if self.state else "identity")
 
     def copy(self) -> "Result":
         return copy.copy(self)

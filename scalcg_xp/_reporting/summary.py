@@ -3,11 +3,11 @@
 from typing import Any
 
 from scalcg_xp._algorithm import Termination, Tolerances
+from scalcg_xp._basics.status import SUCCESSES, Status
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
 from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, describe
-from scalcg_xp._status import SUCCESSES, Status
 
 
 def summarize(

@@ -1,46 +1,51 @@
 """The long vectors, and the few passes that the algorithm asks of them."""
 
+from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.box import Box
-from scalcg_xp._vectors.choice import KERNELS, Choice, choose_kernels, fused_obstacle
-from scalcg_xp._vectors.dense import dense_refusal
-from scalcg_xp._vectors.layer import LocalLayer, PairBudget
+from scalcg_xp._vectors.kernels import Kernels, Vectors
+from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
+from scalcg_xp._vectors.metric import Metric, MetricOptions, StoredMetric, Total
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
     MOST_PAIRS,
+    NO_NEW_PAIR,
     NO_PAIRS,
     SCALARS,
-    DenseUpdate,
     InnerProducts,
     NewPair,
+    RankTwoUpdate,
     Request,
     StepUpdate,
     Table,
-    VectorLayer,
     merged,
 )
+from scalcg_xp._vectors.workspace import Workspace
 
 __all__ = [
-    "KERNELS",
     "MAXIMA",
     "MOST_PAIRS",
+    "NO_NEW_PAIR",
     "NO_PAIRS",
     "SCALARS",
     "Box",
-    "Choice",
-    "DenseUpdate",
     "InnerProducts",
+    "Kernels",
     "LocalLayer",
+    "Metric",
+    "MetricOptions",
     "NewPair",
-    "PairBudget",
+    "RankTwoUpdate",
     "Request",
     "StepUpdate",
+    "StoredMetric",
     "Table",
+    "Total",
     "VectorLayer",
-    "choose_kernels",
-    "dense_refusal",
-    "fused_obstacle",
+    "Vectors",
+    "Workspace",
     "is_of_a_pair",
+    "max_step",
     "merged",
     "pair_precision",
 ]

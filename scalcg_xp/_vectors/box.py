@@ -7,7 +7,7 @@ path clip(x + step d). The straight line from x to a trial is its *chord*, which
 from collections.abc import Callable
 from typing import NamedTuple
 
-from scalcg_xp._arrays import Array, Namespace, clipped
+from scalcg_xp._basics.arrays import Array, Namespace, clipped
 
 
 class Box(NamedTuple):

@@ -6,14 +6,18 @@ shortened on the device, and the ratio comes back with that trial's inner produc
 
 import numpy as np
 
-from scalcg_xp._arrays import Array, Namespace, clipped, dtype_name
+from scalcg_xp._basics.arrays import Array, Namespace, clipped, dtype_name
 from scalcg_xp._vectors.kernels import Vectors
 
 
-def limit_step(xp: Namespace, v: Vectors, step: float, max_step: float) -> None:
-    """Shorten d if it must be, and leave the ratio in `v`."""
-    v.step_ratio = step_ratio(xp, v, step, max_step)
-    shorten(xp, v, v.step_ratio)
+class LimitsSteps:
+    """`Kernels.limit_step` in Array API calls, for kernels that have no pass of their own."""
+
+    xp: Namespace
+
+    def limit_step(self, v: Vectors, step: float, max_step: float) -> None:
+        v.step_ratio = step_ratio(self.xp, v, step, max_step)
+        shorten(self.xp, v, v.step_ratio)
 
 
 @np.errstate(all="ignore")

@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._arrays import Array, Namespace, device_keyword, dtype_name
+from scalcg_xp._basics.arrays import Array, Namespace, device_keyword, dtype_name
 
 Slab: TypeAlias = tuple[slice, Array, Array]
 """Some slots: their numbers, their s and their y."""
@@ -30,7 +30,7 @@ def pair_precision(precision: str, n: int) -> str:
 
 def is_of_a_pair(name: str) -> bool:
     """Among a state's vectors, the pairs are called s0, y0, s1, ..."""
-    return name[-1].isdigit()
+    return name[0] in "sy" and name[1:].isdigit()
 
 
 class Pairs:

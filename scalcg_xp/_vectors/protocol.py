@@ -4,17 +4,16 @@ The layer holds the point x, its gradient, the direction d, and kept pairs (s_i,
 slots. After an evaluation at x + step d it also holds the trial gradient g, and y is g minus the
 gradient at x. With `x_scale`, all of these belong to the scaled variables.
 
-M is the metric: the identity, the learned diagonal D, the caller's preconditioner, or a dense
-inverse Hessian, which the kernels treat as a preconditioner. It stands inside every product of two
-gradients, and the inverse of D inside that of d with itself.
+M is the metric (see metric.py). It stands inside every product of two gradients. Where the kernels
+apply it themselves, its inverse stands inside that of d with itself.
 
 With bounds (see box.py), g is zero where a variable is held, y also where it did not move, and d
-stands for the chord, except in `origin_slope`. A preconditioner gives My only as a difference, so
-with one, y is the change in that g.
+stands for the chord, except in `origin_slope`. Where Mg is given, My is only a difference, so
+y is then the change in that g.
 """
 
 import math
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +56,7 @@ class InnerProducts(NamedTuple):
     yd: float
     dd: float
     squares: float  # gg without the metric
-    shadow_yy: float  # yy and dd with the diagonal's shadow for a metric
+    shadow_yy: float  # yy and dd with the diagonal's shadow for a metric; 0 without one
     shadow_dd: float
     dp: float  # d with the s and y of slot 0
     dq: float
@@ -99,19 +98,21 @@ def merged(rows: Table, maxima: int = MAXIMA) -> Table:
 
 
 class NewPair(NamedTuple):
-    """Keep the old d and y as a pair, each times a factor that brings it to about unit length."""
+    """Keep the old d and y as a pair, each times a factor that brings it to about unit length.
+
+    Where a diagonal has a shadow, the pair updates it, and must have length 1 in its metric.
+    """
 
     d_factor: float
     y_factor: float
     slot: int  # the one to overwrite if there is no room for another
-    updates_shadow: bool = False  # the length must then be exactly 1, in the shadow's metric
 
 
 NO_NEW_PAIR = NewPair(0.0, 0.0, slot=-1)
 
 
-class DenseUpdate(NamedTuple):
-    """The dense M becomes `factor` M plus, for each term, sign w w^T with w = of_y My + of_d d."""
+class RankTwoUpdate(NamedTuple):
+    """M becomes `factor` M plus, for each term, sign w w^T with w = of_y My + of_d d."""
 
     factor: float
     terms: list[tuple[float, float, float]]  # sign, of_y and of_d
@@ -127,21 +128,4 @@ class StepUpdate(NamedTuple):
     next_step: float  # where on the new line the next evaluation will be
     keep: NewPair | None = None
     anchor_step: float | None = None  # the anchor becomes the old x + anchor_step d
-    dense: DenseUpdate | None = None  # the direction must then be -Mg, with the new M
-
-
-class VectorLayer(Protocol):
-    def evaluate(self, request: Request) -> InnerProducts:
-        """Call the objective at x + step d."""
-
-    def advance(self, move: StepUpdate) -> int | None:
-        """Move on from the latest evaluation. Returns the slot of the pair, if one was kept."""
-
-    def return_to_anchor(self) -> None:
-        """Put x back at the anchor."""
-
-    def renew_diagonal(self, pairs: int) -> Table:
-        """Let the shadow become D, and return every y_i.D y_j."""
-
-    def forget_metric(self) -> None:
-        """Let a learned metric be the identity again."""
+    of_metric: RankTwoUpdate | None = None  # the direction must then be -Mg, with the new M

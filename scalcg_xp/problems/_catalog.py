@@ -5,10 +5,10 @@ from numbers import Real
 from types import ModuleType
 from typing import Any
 
-from scalcg_xp._arrays import device_scope, dtype_name, floating_dtype
-from scalcg_xp._backend import get_backend
-from scalcg_xp._bounds import Bounds
-from scalcg_xp._errors import unknown_name
+from scalcg_xp._basics.arrays import device_scope, dtype_name, floating_dtype
+from scalcg_xp._basics.backend import get_backend
+from scalcg_xp._basics.bounds import Bounds
+from scalcg_xp._basics.errors import unknown_name
 from scalcg_xp.problems import _coupled, _cute, _grids, _physics, _separable
 from scalcg_xp.problems._problem import Definition, Problem, Spec
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp.problems._problem import HEAD, TAIL, Function, Spec, add_at, subtract_at
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scalcg_xp._arrays import Array
+from scalcg_xp._basics.arrays import Array
 from scalcg_xp.problems._problem import (
     HEAD,
     TAIL,

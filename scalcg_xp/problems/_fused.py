@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalcg_xp._adapters import Adapter, torch_to_cupy, torch_to_numpy
-from scalcg_xp._arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
-from scalcg_xp._cuda import C_TYPES, THREADS, load, read_source
-from scalcg_xp._errors import is_installed
-from scalcg_xp._memory import is_out_of_memory
-from scalcg_xp._threads import ChunkRunner
+from scalcg_xp._basics.adapters import Adapter, torch_to_cupy, torch_to_numpy
+from scalcg_xp._basics.arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
+from scalcg_xp._basics.cuda import C_TYPES, THREADS, load, read_source
+from scalcg_xp._basics.errors import is_installed
+from scalcg_xp._basics.memory import is_out_of_memory
+from scalcg_xp._basics.threads import ChunkRunner
 from scalcg_xp.problems._problem import Function, Spec
 
 _ROWS_PER_BLOCK = 32  # as in grids.cu

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from scalcg_xp._arrays import Array
-from scalcg_xp._numba import compiled, inner, summing
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._basics.compiling import compiled, inner, summing
 
 
 @summing

@@ -12,8 +12,8 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from scalcg_xp._arrays import Array, Namespace
-from scalcg_xp._bounds import Bounds
+from scalcg_xp._basics.arrays import Array, Namespace
+from scalcg_xp._basics.bounds import Bounds
 from scalcg_xp.problems._fused import Stencil, fused
 from scalcg_xp.problems._problem import TAIL, Function, Spec, add_at, subtract_at
 

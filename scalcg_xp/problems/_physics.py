@@ -5,7 +5,7 @@ import math
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._arrays import Array, on_host
+from scalcg_xp._basics.arrays import Array, on_host
 from scalcg_xp.problems._problem import Function, Spec, add_at, subtract_at
 
 _TEMPERATURE = 7.0

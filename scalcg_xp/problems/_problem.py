@@ -8,8 +8,8 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalcg_xp._arrays import Array, Namespace, device_scope, moved
-from scalcg_xp._bounds import Bounds
+from scalcg_xp._basics.arrays import Array, Namespace, device_scope, moved
+from scalcg_xp._basics.bounds import Bounds
 
 Function: TypeAlias = Callable[[Array], tuple[Array, Array]]
 

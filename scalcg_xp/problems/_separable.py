@@ -7,7 +7,7 @@ written as products, which array libraries compute many times faster.
 from collections.abc import Callable
 from typing import TypeAlias
 
-from scalcg_xp._arrays import Array, Namespace
+from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp.problems._problem import HEAD, TAIL, Definition, Function, Spec, add_at
 
 _Parts: TypeAlias = tuple[Array, ...]

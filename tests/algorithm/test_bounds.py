@@ -16,7 +16,7 @@ from sklearn.linear_model import HuberRegressor, Ridge
 
 from scalcg_xp import Bounds, State, check_gradient, minimize, problems, scipy_method
 from scalcg_xp._algorithm import METHODS
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._frontends.cli import main
 from tests.objectives import WEIGHTS, Logged, cosh_sum, quadratic
 

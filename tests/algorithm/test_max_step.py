@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import Bounds, minimize, scipy_method
 from scalcg_xp._algorithm import METHODS
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from tests.algorithm.test_guarantees import convex
 from tests.objectives import WEIGHTS, quadratic
 

@@ -12,7 +12,7 @@ from gpu_bench.measuring.runs import attempt
 from gpu_bench.peers import solvers
 from gpu_bench.workloads.applications import APPLICATIONS
 from scalcg_xp import State, minimize, problems
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._vectors import pair_precision
 from tests.algorithm.test_directions import bfgs_matrix

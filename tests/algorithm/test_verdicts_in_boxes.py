@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpu_bench.commands.verdicts import judge, ours
 from gpu_bench.workloads.bowls import BOXES, Bowl
 from scalcg_xp import Bounds, minimize
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from scalcg_xp.optim import SCALCG
 from tests.objectives import Logged
 

@@ -12,7 +12,7 @@ from gpu_bench.commands import report, throughput
 from gpu_bench.measuring.device_checks import checks_for
 from gpu_bench.measuring.devices import Device
 from gpu_bench.peers import solvers
-from scalcg_xp._vectors import choice
+from scalcg_xp._kernels import choice
 from tests.benchmarks.markdown import is_figure, tables
 from tests.objectives import run_python
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import State, minimize, problems
-from scalcg_xp._arrays import to_host
-from scalcg_xp._vectors import formulas
+from scalcg_xp._basics.arrays import to_host
+from scalcg_xp._kernels.portable import formulas
 from tests.objectives import quadratic, run_script, scaled
 
 PROBLEM = problems.get("torsion", 100)

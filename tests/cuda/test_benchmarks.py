@@ -9,8 +9,8 @@ from gpu_bench.commands import report
 from gpu_bench.measuring.device_checks import checks_for
 from gpu_bench.measuring.devices import Device
 from gpu_bench.peers.availability import guarded
+from scalcg_xp._basics import precision
 from scalcg_xp._frontends import selftest
-from scalcg_xp._vectors import precision
 from tests.benchmarks.markdown import is_figure, tables
 
 

@@ -8,11 +8,11 @@ from cupy.cuda import nvrtc
 from gpu_bench.commands import roofline
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import compile_for
-from scalcg_xp._vectors import fused_cuda
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp.problems import _fused
 
 MODULES = {
-    types: (fused_cuda.source(), fused_cuda.instantiations(types))
+    types: (cuda_kernels.source(), cuda_kernels.instantiations(types))
     for types in ("float,float", "double,float", "double,double")
 } | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
 
@@ -53,7 +53,7 @@ def test_sums_in_float64_would_show():
 
 
 def test_a_spill_would_show():
-    source, names = fused_cuda.source(), ("measure<double,double>",)
+    source, names = cuda_kernels.source(), ("measure<double,double>",)
     cramped = source.replace("bounds__(THREADS, 4)", "bounds__(THREADS, 8)")
     assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped, names)[1]))
 

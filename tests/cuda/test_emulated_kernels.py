@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 
-from scalcg_xp._vectors import MOST_PAIRS, Request, choose_kernels, fused_cuda
+from scalcg_xp._kernels import choose_kernels
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
+from scalcg_xp._vectors import MOST_PAIRS, Request
 from scalcg_xp._vectors.kernels import Vectors
 from scalcg_xp._vectors.pairs import Pairs
-from tests.sites import Site
-from tests.vectors.kernel_checks import (
+from tests.kernels.kernel_checks import (
     KINDS,
     check_against_formulas,
     check_non_finite,
     check_squares_beyond_float32,
     first_products,
 )
+from tests.sites import Site
 
 
 @pytest.mark.parametrize("backwards", [False, True])
@@ -41,7 +43,7 @@ def test_squares_beyond_the_range_of_float32(gpu):
 @pytest.mark.parametrize("share_of_zeros", [0, 0.99])
 def test_ordinary_float32_is_never_summed_again_in_float64(gpu, share_of_zeros):
     again = "add_scalars_of_kind(own, share, flags, double(unit), v);"
-    assert again in fused_cuda.source()
+    assert again in cuda_kernels.source()
     gpu.edit_source = lambda source: source.replace(again, "own.set(GG, NAN);")
     random = np.random.default_rng(0)
     x, g, d = random.normal(size=(3, 50_000)) * (random.random(50_000) > share_of_zeros)
@@ -64,7 +66,7 @@ def test_float32_sums_are_accurate_at_a_hundred_million(gpu):
 
 
 def test_threads_loop_when_the_grid_is_smaller_than_the_vector(gpu, monkeypatch):
-    monkeypatch.setattr(fused_cuda, "_MOST_BLOCKS", 3)
+    monkeypatch.setattr(cuda_kernels, "_MOST_BLOCKS", 3)
     check_against_formulas(Site("cupy", "fused"), 10007, "float64", "plain")
 
 
@@ -78,7 +80,7 @@ def test_nan_and_inf_come_through(gpu, n, dtype, backwards):
 
 @pytest.mark.parametrize("barrier", ["__syncthreads();\n        if", "__syncthreads();\n    }"])
 def test_the_emulator_catches_a_removed_barrier(gpu, barrier):
-    assert fused_cuda.source().count(barrier) == 1
+    assert cuda_kernels.source().count(barrier) == 1
     gpu.edit_source = lambda source: source.replace(barrier, barrier.partition(";")[2])
     with pytest.raises(AssertionError, match="Not equal"):
         check_against_formulas(Site("cupy", "fused"), 1000, "float64", "plain")

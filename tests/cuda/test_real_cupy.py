@@ -13,8 +13,10 @@ import torch
 
 import scalcg_xp
 from gpu_bench.__main__ import main as bench
-from scalcg_xp import _arrays, minimize, problems
-from scalcg_xp._vectors import choice, fused_cuda
+from scalcg_xp import minimize, problems
+from scalcg_xp._basics import arrays
+from scalcg_xp._kernels import choice
+from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from tests.cuda import stand_in
 
 
@@ -70,11 +72,13 @@ def real_array():
 
 
 def test_a_real_array_is_dispatched_to_the_cuda_kernels(real_array, monkeypatch):
-    monkeypatch.setattr(fused_cuda, "CudaKernels", lambda module, like, _: (module, like.device.id))
+    monkeypatch.setattr(
+        cuda_kernels, "CudaKernels", lambda module, like, _: (module, like.device.id)
+    )
     xp = array_api_compat.array_namespace(real_array)
-    assert _arrays.library_name(xp) == "cupy"
-    assert not _arrays.on_host(real_array)
-    assert fused_cuda._address(real_array[2:]) == fused_cuda._address(real_array) + 16
+    assert arrays.library_name(xp) == "cupy"
+    assert not arrays.on_host(real_array)
+    assert cuda_kernels._address(real_array[2:]) == cuda_kernels._address(real_array) + 16
     chosen = choice.choose_kernels("auto", xp, real_array, "float64")
     assert (chosen.name, chosen.kernels) == ("fused", (cupy, 0))
 

@@ -9,7 +9,7 @@ from cupy._core._routines_linalg import COMPUTE_TYPE_TF32
 from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._frontends import selftest
 from scalcg_xp._frontends.cli import main
-from scalcg_xp._vectors import choice
+from scalcg_xp._kernels import choice
 from tests.cuda import stand_in
 
 

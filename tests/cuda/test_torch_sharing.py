@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import torch
 
-from scalcg_xp import _adapters as adapters
 from scalcg_xp import get_backend, problems
-from scalcg_xp._vectors import LocalLayer, PairBudget, Request, StepUpdate, choice
+from scalcg_xp._basics import adapters
+from scalcg_xp._kernels import choice
+from scalcg_xp._vectors import LocalLayer, Metric, MetricOptions, Request, StepUpdate, Workspace
 
 
 @pytest.fixture
@@ -77,9 +78,8 @@ def test_torch_tensors_are_served_on_torchs_stream(gpu, adapter):
         kernels = choice.choose_kernels(
             "fused", get_backend("cupy"), adapter.to_kernels(x0), "float64"
         ).kernels
-        layer = LocalLayer(
-            lambda x: (x @ x, 2 * x), kernels, adapter, {"x": x0}, PairBudget(0, "float64")
-        )
+        space = Workspace(kernels, adapter, {"x": x0}, ("float64", 0))
+        layer = LocalLayer(lambda x: (x @ x, 2 * x), Metric(space, MetricOptions()))
         assert layer.evaluate(Request(0.0)).f == x0 @ x0
         layer.advance(StepUpdate(0.0, 0.0, (-1.0, 0.0, 0.0), np.zeros((2, 0)), 0.5))
         assert layer.evaluate(Request(0.5)).f == 0

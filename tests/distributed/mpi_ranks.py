@@ -92,7 +92,7 @@ def collectives(repeat):
     )
     sizes = [entry for entry in log if entry != "set-up"]
     counts = {"nfev": result.nfev, "renewals": result.nrestart // 10}
-    return counts | {"sizes": sizes, "set-up": log.count("set-up")}
+    return counts | {"sizes": sizes, "set-up": log.count("set-up") - counts["renewals"]}
 
 
 def opposite_infinities():

@@ -73,7 +73,7 @@ def test_one_small_collective_per_evaluation(outcomes):
     assert small["nfev"] < large["nfev"]
     assert small["set-up"] == large["set-up"]
     for run in (small, large):
-        assert len(run["sizes"]) == run["nfev"] + run["renewals"]
+        assert len(run["sizes"]) == run["nfev"]
         assert max(run["sizes"]) <= 8 * (22 + 4 * 4)
     assert large["renewals"] == 1
 

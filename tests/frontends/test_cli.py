@@ -7,7 +7,7 @@ import pytest
 from scalcg_xp import State, problems
 from scalcg_xp._frontends import selftest
 from scalcg_xp._frontends.cli import main
-from scalcg_xp._vectors import choice
+from scalcg_xp._kernels import choice
 from tests.objectives import run_python
 
 

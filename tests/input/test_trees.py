@@ -12,7 +12,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import Bounds, check_gradient, minimize
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from tests.objectives import run_script
 
 

@@ -4,7 +4,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from scalcg_xp import Status, check_gradient, minimize, problems
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from tests.objectives import cosh_sum, quadratic
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scalcg_xp import problems
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 
 GRIDS = [*problems.names("minpack2")[:4], *problems.names("bounded")]
 

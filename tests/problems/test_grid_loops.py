@@ -61,7 +61,7 @@ def test_f_does_not_depend_on_the_threads_or_the_callers(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
     with ThreadPoolExecutor(3) as pool:
         values = {f for f, _ in pool.map(problem, [x] * 6)}
-    monkeypatch.setattr("scalcg_xp._threads.thread_count", lambda: 1)
+    monkeypatch.setattr("scalcg_xp._basics.threads.thread_count", lambda: 1)
     assert values == {problem(x)[0]}
 
 

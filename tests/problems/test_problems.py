@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from scalcg_xp import minimize, problems
-from scalcg_xp._arrays import to_host
+from scalcg_xp._basics.arrays import to_host
 from tests.sites import Site
 
 # Computed independently from the published formulas. A blank: there are several minima.

@@ -35,7 +35,10 @@ def test_a_checkpoint_loses_nothing_when_it_is_saved_again(path, tmp_path):
     State.load(path).save(tmp_path / "again.npz")
     (old, old_vectors), (new, new_vectors) = contents(path), contents(tmp_path / "again.npz")
     assert old.pop("version") == 2
-    assert new.pop("iterate").items() >= old.pop("iterate").items()
+    (name, scalars), iterate = new["metric"].popitem(), old.pop("iterate")
+    assert iterate.pop("diagonal_age") == scalars.get("age")
+    assert (name == "caller") == old["preconditioned"]
+    assert new.pop("iterate").items() >= iterate.items()
     assert new.items() >= old.items()
     assert_equal(new_vectors, old_vectors)
 

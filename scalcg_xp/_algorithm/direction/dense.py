@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from scalcg_xp._algorithm.direction.step import Step
-from scalcg_xp._vectors import DenseUpdate
+from scalcg_xp._vectors import RankTwoUpdate
 
 
 def self_scaled(k: Step, shortening: float, n: int) -> tuple[float, float]:
@@ -31,7 +31,7 @@ def self_scaled(k: Step, shortening: float, n: int) -> tuple[float, float]:
 
 def dense_direction(
     k: Step, tau: float, phi: float
-) -> tuple[tuple[float, float, float], DenseUpdate, float]:
+) -> tuple[tuple[float, float, float], RankTwoUpdate, float]:
     """-H'g as its coefficients of Mg, My and d; the update itself; and the direction's slope."""
     # In the basis z / sqrt(y.z), s / sqrt(y.s), the change of rank two is this matrix. Its
     # eigenvectors write it as a sum of squares, which stays symmetric under rounding.
@@ -46,4 +46,4 @@ def dense_direction(
         terms.append((sign, a * (1 + k.slide), b * k.alpha))
         of_y, of_d = of_y - sign * with_g * terms[-1][1], of_d - sign * with_g * terms[-1][2]
         slope -= sign * with_g * with_g
-    return (-1 / tau, of_y, of_d), DenseUpdate(1 / tau, terms), slope
+    return (-1 / tau, of_y, of_d), RankTwoUpdate(1 / tau, terms), slope

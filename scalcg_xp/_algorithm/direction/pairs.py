@@ -6,19 +6,14 @@ from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate, Pair
 from scalcg_xp._vectors import InnerProducts, NewPair
 
-# The most updates that the shadow takes before it becomes the diagonal. A renewal costs a pass over
-# the pairs, and more frequent ones saved no evaluations in the benchmarks.
-UPDATES_PER_RENEWAL = 10
-
 
 def pair_to_keep(method: Method, it: Iterate, p: InnerProducts) -> NewPair | None:
     """How the vector layer is to store the step; None if it cannot be stored."""
-    # The shadow starts as the identity.
-    yy, dd = (p.yy, p.dd) if it.diagonal_age is None else (p.shadow_yy, p.shadow_dd)
+    yy, dd = (p.shadow_yy, p.shadow_dd) if p.shadow_dd else (p.yy, p.dd)
     if not (method.pairs and 0 < dd < math.inf and 0 < yy < math.inf):
         return None
     oldest = it.memory.order[0] if it.memory.order else 0
-    return NewPair(dd**-0.5, yy**-0.5, oldest, method.learns_diagonal)
+    return NewPair(dd**-0.5, yy**-0.5, oldest)
 
 
 def record_pair(
@@ -37,5 +32,3 @@ def record_pair(
         it.pair = Pair(step, it.theta, p.dd * d_factor * d_factor, sy, yy)
         return
     it.memory.add(slot, p.pairs[1::2], y_factor, sy, yy, step * sy)
-    if keep.updates_shadow:
-        it.diagonal_age = (it.diagonal_age or 0) + 1

@@ -15,7 +15,7 @@ from scalcg_xp._algorithm.line_search.conditions import Line, Point
 from scalcg_xp._algorithm.line_search.first_step import FIRST_STEPS, first_trial_at_x0
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.state import Iterate
-from scalcg_xp._vectors import DenseUpdate, InnerProducts, Table
+from scalcg_xp._vectors import InnerProducts, Metric, RankTwoUpdate, Table
 
 # How much longer than a step without positive curvature the next trial is. It is the most that
 # Moré and Thuente's search extrapolates.
@@ -31,7 +31,7 @@ class DirectionUpdate(NamedTuple):
     theta: float
     restart: bool
     steepest: bool = False  # it is -Mg, and the pairs are dropped
-    dense: DenseUpdate | None = None
+    of_metric: RankTwoUpdate | None = None
 
 
 def _step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
@@ -47,7 +47,13 @@ def _step_to(end: Point, trial: Point, line: Line, p: InnerProducts) -> Step:
 
 
 def next_direction(
-    method: Method, it: Iterate, line: Line, trial: Point, end: Point, products: InnerProducts
+    method: Method,
+    metric: Metric,
+    it: Iterate,
+    line: Line,
+    trial: Point,
+    end: Point,
+    products: InnerProducts,
 ) -> DirectionUpdate:
     """The method's direction at `end`; the negative gradient if y.s <= 0 or that is not downhill.
 
@@ -56,11 +62,12 @@ def next_direction(
     k = _step_to(end, trial, line, products)
     if k.ys > 0:
         try:
-            theta = shortest(k) if method.preconditioned else THETAS[method.theta](k)
-            rule = _limited_memory_direction if method.has_memory else _conjugate_direction
-            update = (_dense_direction if method.dense_size else rule)(
-                method, it, k, products, theta
-            )
+            theta = shortest(k) if metric.gives_mg else THETAS[method.theta](k)
+            if method.dense_size:
+                update = _dense_direction(method, it, k, metric.has_learned)
+            else:
+                rule = _limited_memory_direction if method.has_memory else _conjugate_direction
+                update = rule(method, it, k, products, theta)
             if update and 0 < update.first_trial < math.inf and theta > 0:
                 return update
         except (ArithmeticError, ValueError):  # the inner products left the range of floats
@@ -71,7 +78,7 @@ def next_direction(
         if not k.slide and (update := direction_from_pairs(it, products)):
             return update
         length *= _GROWTH_WHERE_CONCAVE
-    return _steepest_descent(_has_own_scale(method, it), products, k.slide, length)
+    return _steepest_descent(metric.has_own_scale, products, k.slide, length)
 
 
 def _limited_memory_direction(
@@ -88,20 +95,18 @@ def _limited_memory_direction(
 
 
 def _dense_direction(
-    method: Method, it: Iterate, k: Step, products: InnerProducts, theta: float
+    method: Method, it: Iterate, k: Step, has_learned: bool
 ) -> DirectionUpdate | None:
     """None also where rounding has made H indefinite. The failed search that follows resets it."""
     if not (k.yy > 0 and k.old_slope < 0):
         return None
     # The identity has no scale, so the first update starts from the usual y.s / y.y.
-    tau, phi = (
-        self_scaled(k, it.theta, method.dense_size) if it.dense_updates else (k.yy / k.ys, 1.0)
-    )
+    tau, phi = self_scaled(k, it.theta, method.dense_size) if has_learned else (k.yy / k.ys, 1.0)
     direction, change, slope = dense_direction(k, tau, phi)
     if not -math.inf < slope < 0:
         return None
     restart = RESTARTS[method.restart](k, None)
-    return DirectionUpdate(direction, np.zeros((2, 0)), 1.0, 1.0, restart, dense=change)
+    return DirectionUpdate(direction, np.zeros((2, 0)), 1.0, 1.0, restart, of_metric=change)
 
 
 def _conjugate_direction(
@@ -142,20 +147,16 @@ def restart_with_pairs(it: Iterate, p: InnerProducts, eps: float) -> DirectionUp
     return update._replace(first_trial=first_trial_at_x0(p, slope, eps, preconditioned=True))
 
 
-def steepest_restart(method: Method, it: Iterate, p: InnerProducts, eps: float) -> DirectionUpdate:
+def steepest_restart(
+    method: Method, metric: Metric, it: Iterate, p: InnerProducts, eps: float
+) -> DirectionUpdate:
     """-Mg at an evaluated point. The first trial is as long as the last step, if there was one."""
     length = it.step_length or FIRST_STEPS[method.first_step].length_at_x0
-    has_own_scale = _has_own_scale(method, it)
-    update = _steepest_descent(has_own_scale, p, 0.0, length)
+    update = _steepest_descent(metric.has_own_scale, p, 0.0, length)
     if length or not 0 < (slope := update.theta * p.gg) < math.inf:
         return update
-    trial = first_trial_at_x0(p, slope, eps, has_own_scale)
+    trial = first_trial_at_x0(p, slope, eps, metric.has_own_scale)
     return update._replace(first_trial=trial) if 0 < trial < math.inf else update
-
-
-def _has_own_scale(method: Method, it: Iterate) -> bool:
-    """Whether the metric is near the inverse Hessian in size too."""
-    return method.preconditioned or bool(it.dense_updates)
 
 
 def _steepest_descent(

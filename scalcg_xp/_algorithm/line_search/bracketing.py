@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, parabola_misfit
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 
 # The most trials of one search. Halving a bracket this often exhausts the 53 bits of a float64.
 MOST_TRIALS = 60

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from scalcg_xp._algorithm.state import Iterate
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 
 # A run ends after this many iterations without progress, plus half as many as it had made before.
 # It is a last resort, and generous because max|g| can stay level for long in conjugate gradients.

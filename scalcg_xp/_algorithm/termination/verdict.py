@@ -8,7 +8,7 @@ from scalcg_xp._algorithm import recovery
 from scalcg_xp._algorithm.solver import Solver, StopError
 from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination import diagnostics, precision_limit
-from scalcg_xp._status import Status
+from scalcg_xp._basics.status import Status
 
 
 class Termination(NamedTuple):

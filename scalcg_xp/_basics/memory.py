@@ -1,0 +1,60 @@
+"""How much memory is free where an array lives, and how each library says that it ran out."""
+
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import array_api_compat as compat
+
+from scalcg_xp._basics.arrays import Array, on_host
+
+_CGROUP = Path("/sys/fs/cgroup")
+# cuBLAS and cuDNN report their own allocations as ..._STATUS_ALLOC_FAILED.
+_SIGNS = ("out of memory", "can't allocate memory", "resource_exhausted", "status_alloc_failed")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """NumPy and CuPy raise a MemoryError. torch and JAX use several classes, so the text tells."""
+    if isinstance(error, (RuntimeError, ValueError)):
+        return any(sign in str(error).lower() for sign in _SIGNS)
+    return isinstance(error, MemoryError)
+
+
+def free_bytes(like: Array) -> float:
+    """What the library could still allocate beside `like`, from its pool too; inf if unknown."""
+    if on_host(like):
+        return free_host_bytes()
+    if compat.is_cupy_array(like):
+        import cupy
+
+        with like.device:
+            pool = cupy.get_default_memory_pool()
+            allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
+            return float(min(allowed, cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()))
+    if compat.is_torch_array(like) and like.device.type == "cuda":
+        from torch import cuda
+
+        idle = cuda.memory_reserved(like.device) - cuda.memory_allocated(like.device)
+        return float(cuda.mem_get_info(like.device)[0] + idle)
+    if compat.is_jax_array(like):
+        each = [device.memory_stats() or {} for device in like.sharding.addressable_devices]
+        least = min(s.get("bytes_limit", math.inf) - s.get("bytes_in_use", 0) for s in each)
+        # The processes of a multi-host array must decide alike, so none goes by its own devices.
+        return float(least * len(each)) if like.is_fully_addressable else math.inf
+    return math.inf
+
+
+def free_host_bytes() -> float:
+    """inf where the system does not say. Linux ends a process that takes too much."""
+    free = math.inf
+    with suppress(OSError, IndexError):
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    with suppress(OSError, ValueError):  # a container's limit, unless it is "max"
+        limit, used, parts = (
+            (_CGROUP / f"memory.{name}").read_text() for name in ("max", "current", "stat")
+        )
+        # Cached files count as used, but give way.
+        cached = sum(map(int, re.findall(r"(?m)^(?:in)?active_file (\d+)", parts)))
+        free = min(free, int(limit) - int(used) + cached)
+    return free

@@ -1,5 +1,0 @@
-"""What all CUDA kernels share: sums over a block, and the way to build them."""
-
-from scalcg_xp._cuda.modules import C_TYPES, OPTIONS, THREADS, WARP, load, read_source
-
-__all__ = ["C_TYPES", "OPTIONS", "THREADS", "WARP", "load", "read_source"]

@@ -1,0 +1,1 @@
+"""The fused CUDA kernels, and the code that launches them through CuPy."""

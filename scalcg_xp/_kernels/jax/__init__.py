@@ -1,0 +1,1 @@
+"""The portable formulas as compiled JAX programs. Each file imports JAX."""

@@ -1,0 +1,1 @@
+"""The reference kernels, in Array API calls. JAX compiles the same formulas."""

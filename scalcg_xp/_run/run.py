@@ -1,0 +1,128 @@
+"""One call of `minimize`: building the parts, running the algorithm, and making the result."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from scalcg_xp._algorithm import Iterate, Precision, descend
+from scalcg_xp._basics.arrays import Array
+from scalcg_xp._checkpoints import Checkpointer, State
+from scalcg_xp._distributed import ProcessGroup, require_same_iteration
+from scalcg_xp._input import Settings, box_for, choose_method, prepare
+from scalcg_xp._kernels import choose_kernels
+from scalcg_xp._metrics import METRICS
+from scalcg_xp._objective import Objective, flat_preconditioner
+from scalcg_xp._reporting import Backend, Monitor, Result, summarize
+from scalcg_xp._run.out_of_memory import MemoryRecovery, shortage
+from scalcg_xp._run.terms import Terms, agree, room
+from scalcg_xp._vectors import LocalLayer, MetricOptions, Workspace, pair_precision
+
+
+class Run:
+    """The constructor checks all input, and does not communicate with other ranks."""
+
+    def __init__(self, settings: Settings, group: ProcessGroup, cleanup: ExitStack) -> None:
+        self._settings, self._group = settings, group
+        method = self._method = choose_method(settings)
+        if group.size > 1 and not (settings.jac is True or callable(settings.jac)):
+            raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
+        variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
+        self._variables = variables
+        cleanup.enter_context(variables.scope())
+        self._scale = (
+            None if settings.x_scale is None else variables.flat_sizes(settings.x_scale, "x_scale")
+        )
+        self._box = box_for(settings.bounds, variables)
+        steps = settings.eps, settings.finite_diff_rel_step
+        objective = self._objective = Objective(
+            settings.fun,
+            settings.args,
+            settings.jac,
+            variables,
+            self._scale,
+            settings.maxfev,
+            self._box,
+            steps,
+            settings.has_aux,
+        )
+        self._checkpointer = Checkpointer(settings, method, variables, flat, objective, group)
+        narrow = pair_precision(variables.precision, variables.n)
+        self._pair_precision = narrow if method.has_memory else variables.precision
+        choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
+        temporaries = choice.temporaries(bounded=self._box is not None)
+        self._choice, self._room = choice, room(settings, group, variables, flat, temporaries)
+        cleanup.enter_context(choice.adapter.scope())
+        cleanup.callback(choice.kernels.release)
+        self._monitor = Monitor(
+            settings,
+            group,
+            objective,
+            variables,
+            lambda: self._layer.space.copy_out(self._layer.space.v.x),
+            self._checkpointer.writer(self._borrowed_state),
+        )
+        cleanup.callback(self._monitor.close)
+        # The monitor refers back to the run, which would keep the vectors until a collection.
+        cleanup.callback(vars(self).clear)
+
+    def execute(self) -> Result:
+        group, resumed, bounded = self._group, self._checkpointer.resumed, self._box is not None
+        terms = agree(self._settings, group, self._variables, self._method, bounded, self._room)
+        require_same_iteration(group, resumed, self._objective.nfev)
+        with group.together():
+            start = self._build_layer(terms)
+            was_outside = self._layer.space.clip_to_box()
+        if resumed and any(group.gather(was_outside)):
+            resumed.displace()
+        recovery = MemoryRecovery(group, self._layer, self._monitor, terms.method, self._capture)
+        self._monitor.it = resumed
+        if resumed and resumed.pairs:
+            recovery.attempt(partial(self._load_pairs, start, resumed))
+        del start  # it may be all that keeps a stored state alive
+        with self._monitor.running():
+            return recovery.attempt(lambda: self._solve(terms, recovery))
+
+    def _build_layer(self, terms: Terms) -> Mapping[str, Array]:
+        """Returns the arrays that it started from."""
+        method, (kernels, adapter, *_) = terms.method, self._choice
+        kind = METRICS[method.metric]
+        scalars, start = self._checkpointer.start(method, kind, self._pair_precision)
+        function = flat_preconditioner(self._settings.precond, self._variables)
+        scale = None if function else self._scale  # it takes the place of the caller's diagonal too
+        pairs = self._pair_precision, method.pairs
+        space = Workspace(kernels, adapter, start, pairs, scale, self._box)
+        self._scale = self._box = None  # it has copies
+        metric = kind(space, MetricOptions(function, terms.bounded, bool(method.max_step)))
+        metric.start(scalars, start)
+        self._layer = LocalLayer(self._objective, metric)
+        return start
+
+    def _load_pairs(self, start: Mapping[str, Array], resumed: Iterate) -> None:
+        with self._group.together():
+            self._layer.space.load_pairs(start, resumed.pairs)
+
+    def _solve(self, terms: Terms, recovery: MemoryRecovery) -> Result:
+        group, monitor, variables = self._group, self._monitor, self._variables
+        method, tolerances, _, wanted = terms
+        limits = np.finfo(variables.precision)
+        precision = Precision(variables.precision, float(limits.eps), float(limits.max))
+        layer, displaced = group.share(self._layer), recovery.has_displaced_x
+        termination = descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
+        with group.together():
+            x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
+            fields = summarize(termination, tolerances, variables, self._objective, group)
+            fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
+            if termination.it.most_pairs >= (limit := self._layer.space.v.pairs.limit) < wanted:
+                fields["message"] += shortage(limit, wanted)
+            aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
+            fields |= {"precond": layer.metric.name, "aux": aux}
+            return monitor.report(Result(x=x, jac=jac, history=None, **fields))
+
+    def _borrowed_state(self) -> State | None:
+        return self._checkpointer.capture(self._monitor.it, self._layer)
+
+    def _capture(self) -> State | None:
+        state = self._borrowed_state()
+        return state and state._detached()

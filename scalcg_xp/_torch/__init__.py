@@ -1,0 +1,1 @@
+"""The parts of the torch optimizer. Each file imports torch."""

@@ -1,0 +1,100 @@
+"""What a metric must offer. `_metrics/` has the metrics themselves."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from scalcg_xp._basics.arrays import Array, cast, to_host
+from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._vectors.protocol import InnerProducts, StepUpdate, Table
+from scalcg_xp._vectors.workspace import Workspace
+
+Total: TypeAlias = Callable[[Table], Table]
+"""From one process's sums to those of all. Every process must make the same calls of it."""
+
+
+class MetricOptions(NamedTuple):
+    """What a metric may know of the problem."""
+
+    function: Callable[[Array], Array] | None = None  # the caller's preconditioner
+    bounded: bool = False  # on any process
+    limits_steps: bool = False  # by `max_step`
+
+
+class StoredMetric(NamedTuple):
+    name: str
+    scalars: dict[str, Any]  # numbers, None and lists of them
+    arrays: dict[str, Array]
+
+
+class Metric:
+    """A positive definite matrix M, near the inverse Hessian, from which every direction starts.
+
+    This one is the identity, and the base of all others. The algorithm reads only the attributes
+    below and calls only `check` and `forget`, so those must be alike on every process.
+    """
+
+    name = "identity"
+    gives_mg = False  # the layer calls `apply`; otherwise the kernels use `v.diagonal`, if any
+    runs_user_code = False
+    has_own_scale = False  # it is near the inverse Hessian in size too
+    has_learned = False  # `forget` would change it
+    is_due = False  # for `refit`, which then follows the step
+
+    def __init__(self, space: Workspace, options: MetricOptions) -> None:
+        self.space, self.options = space, options
+
+    @classmethod
+    def continues(cls, name: str) -> bool:
+        """Whether it can go on from a stored metric of this name, and with its pairs."""
+        return name == cls.name or (name == Metric.name and not cls.gives_mg)
+
+    def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        """From what `stored` gave, with the arrays in the caller's library; or from no scalars."""
+
+    def stored(self) -> StoredMetric:
+        return StoredMetric(self.name, {}, {})
+
+    def apply(self, g: Array) -> Array:
+        """Mg. Only user code may overwrite g."""
+        return g
+
+    def raw(self, kept: Array) -> Array | None:
+        """The y that a pair holds in this form; None if there is no way back to it."""
+        return None if self.gives_mg else kept
+
+    def check(self, p: InnerProducts) -> None:
+        """Raise an error if an evaluation shows a fault in it."""
+
+    def observe(self, move: StepUpdate) -> None:
+        """See a step, before the vectors take it. It sets `is_due` before it allocates anything."""
+
+    def refit(self, pairs: int, total: Total) -> Table | None:
+        """If M changes, bring the pairs along and return this process's share of Y'MY.
+
+        That is empty if the pairs had to be dropped.
+        """
+
+    def forget(self) -> None:
+        """Let what was learned give way to the identity."""
+
+    def give_way(self, intact: bool) -> None:
+        """Free what can be spared, without allocating. Unless `intact`, an update was cut short."""
+        self.forget()
+
+    def take_over(self, old: "Metric", pairs: int) -> Table:
+        """Take the place of another metric in mid-run. Returns what `refit` does."""
+        xp, v, gram = self.space.xp, self.space.v, np.zeros((pairs, pairs))
+        times, rows, v.mg = full_precision_matmul(xp, v.x), [], None
+        for slot in range(pairs):
+            s, kept = v.pairs.pair(slot)
+            if (y := old.raw(cast(xp, kept, v.x.dtype))) is None:
+                return gram[:0, :0]
+            y, my = (cast(xp, each, kept.dtype) for each in (y, self.apply(y)))
+            kept, other = (my, y) if self.gives_mg else (y, my)
+            v.pairs.put(slot, slice(None), s, kept)
+            rows += [times(slab, other) for _, _, slab in v.pairs.used(slot + 1, slice(None))]
+        if rows:
+            gram[np.tril_indices(pairs)] = to_host(xp.concat(rows))
+        return gram + np.tril(gram, -1).T
