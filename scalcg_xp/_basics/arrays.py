@@ -1,5 +1,6 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
@@ -102,8 +103,15 @@ def to_host(array: Array) -> NDArray[Any]:
     return np.asarray(array)
 
 
-def as_numbers(value: object) -> NDArray[Any] | None:
-    """Anything that NumPy can read, Decimals and mpmath's numbers included; None if not numbers."""
+def as_numbers(value: object, masked: float) -> NDArray[Any] | None:
+    """Anything that NumPy can read, Decimals and mpmath's numbers included; None if not numbers.
+
+    An entry under a mask becomes `masked`.
+    """
+    if is_masked(value) and isinstance(value, (list, tuple)):
+        value = [as_numbers(item, masked) for item in value]
+    elif is_masked(value):
+        value = np.where(np.ma.getmaskarray(np.asanyarray(value)), masked, np.asarray(value))
     array = np.asarray(value)
     if array.dtype == object and all(
         hasattr(item, "__float__") or hasattr(item, "imag") for item in array.flat
@@ -115,6 +123,15 @@ def as_numbers(value: object) -> NDArray[Any] | None:
         ]
         return np.reshape(items, array.shape)
     return array if array.dtype.kind in "biufc" else None
+
+
+def is_masked(value: object) -> bool:
+    """Whether it has masked entries. A list of masked arrays or of `np.ma.masked` counts."""
+    items = value if isinstance(value, (list, tuple)) else [value]
+    masking = sys.modules.get("numpy.ma")  # NumPy imports it on demand, which is slow
+    return masking is not None and any(
+        isinstance(item, masking.MaskedArray) and item.mask.any() for item in items
+    )
 
 
 def raise_trim_threshold(size: int) -> None:

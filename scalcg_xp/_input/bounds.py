@@ -7,7 +7,15 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, dtype_name, has_float64, is_array, library_name, to_host
+from scalcg_xp._basics.arrays import (
+    Array,
+    dtype_name,
+    has_float64,
+    is_array,
+    is_masked,
+    library_name,
+    to_host,
+)
 from scalcg_xp._basics.bounds import Bounds
 from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import Box
@@ -58,7 +66,9 @@ def _columns(pairs: Any, n: int) -> tuple[Array, Array]:
 
 def _pair(k: int, pair: Any) -> tuple[float, float]:
     def number(value: Any, missing: float) -> float:
-        return missing if value is None else float(value.item() if is_array(value) else value)
+        if value is None or is_masked(value):
+            return missing
+        return float(value.item() if is_array(value) else value)
 
     try:
         lower, upper = pair

@@ -1,5 +1,6 @@
 """From x0 to a description of the variables, and their flat vector on the device."""
 
+import warnings
 from types import ModuleType
 from typing import Any
 
@@ -11,13 +12,14 @@ from scalcg_xp._basics.arrays import (
     Namespace,
     dtype_name,
     floating_dtype,
-    is_array,
+    is_masked,
     library_name,
     library_of,
     moved,
     on_host,
 )
 from scalcg_xp._basics.backend import choose_backend
+from scalcg_xp._input.leaves import sorted_out
 from scalcg_xp._input.tree_variables import TreeVariables
 from scalcg_xp._input.trees import flattened, is_tree
 from scalcg_xp._input.variables import Variables, as_array, refuse_lazy
@@ -37,6 +39,13 @@ def prepare(
 def _prepare_array(
     x0: object, name: str, xp: str | ModuleType | None, device: Any, dtype: Any
 ) -> tuple[Variables, Array]:
+    if is_masked(x0):
+        message = (
+            f"{name} has masked entries. They are variables too, and start from the data under "
+            "the mask, which fun does not see. To hold them, give them a zero or masked gradient."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        x0 = np.ma.array(x0).data
     source = as_array(x0, name)
     namespace, why = (None, "") if xp is None else choose_backend(xp)
     if namespace is None:
@@ -79,8 +88,7 @@ def _prepare_tree(
     x0: object, xp: str | ModuleType | None, device: Any, dtype: Any
 ) -> tuple[Variables, Array]:
     tree = flattened(x0)
-    carried = _carried_leaves(tree.leaves)
-    given = {path: tree.leaves[path] for path in sorted(tree.leaves.keys() - carried)}
+    given, carried = sorted_out(tree.leaves)
     if not given:
         raise ValueError(
             "x0 is empty: there must be at least one variable. In a tree, only floating-point "
@@ -124,24 +132,6 @@ def _shared_precision(leaves: list[Array], xp: Namespace, device: Any, asked: An
     else:
         kept = [floating_dtype(xp, device, asked)]
     return "float64" if {"float64", "complex128"} & set(map(dtype_name, kept)) else "float32"
-
-
-def _carried_leaves(leaves: dict[str, Any]) -> dict[str, Any]:
-    """Those that are no variables: None, integers, functions, names and so on."""
-
-    def is_floating(leaf: Any) -> bool:
-        kind = dtype_name(leaf.dtype) if is_array(leaf) else ""
-        return isinstance(leaf, float) or kind.startswith(("float", "bfloat", "complex"))
-
-    carried = {path: leaf for path, leaf in leaves.items() if not is_floating(leaf)}
-    for path, leaf in carried.items():
-        if type(leaf) is complex:
-            raise TypeError(f"x0{path} is a Python complex number: make it an array.")
-    if any(leaf is not None for leaf in carried.values()):
-        # In a model that has settings among its fields, a bare float is one too: a dropout rate.
-        fields = (path for path in leaves if not path.endswith("]"))
-        carried |= {path: leaves[path] for path in fields if type(leaves[path]) is float}
-    return carried
 
 
 def _check_leaves(arrays: dict[str, Any]) -> None:

@@ -26,6 +26,16 @@ class TreeVariables(Variables):
     def has_complex(self) -> bool:
         return any(leaf.is_complex for leaf in self.leaves.values())
 
+    @property
+    def remark(self) -> str:
+        fixed = [path for path, leaf in self.template.leaves.items() if type(leaf) is float]
+        if not fixed:
+            return ""
+        return (
+            f" Python floats among a model's settings stayed fixed, such as x0{fixed[0]}: make one "
+            "an array to vary it."
+        )
+
     def on_numpy(self) -> Variables:
         leaves = {path: leaf.on_numpy() for path, leaf in self.leaves.items()}
         return TreeVariables(**vars(super().on_numpy()), leaves=leaves, template=self.template)

@@ -17,6 +17,7 @@ from scalcg_xp._basics.arrays import (
     dtype_name,
     has_float64,
     is_foreign_array,
+    is_masked,
     library_name,
     moved,
 )
@@ -65,6 +66,11 @@ class Variables:
     def layout(self) -> list[Any] | None:
         """For a tree, each leaf's path, shape and whether it is complex."""
         return None
+
+    @property
+    def remark(self) -> str:
+        """A sentence for the result's message, if there is something to say of x0."""
+        return ""
 
     @property
     def place(self) -> str:
@@ -120,6 +126,8 @@ class Variables:
 
     def flat_values(self, value: Any, name: str, missing: float | None = None) -> Array:
         """What the caller gives for each variable: one value or n, as `widest` gives them."""
+        if is_masked(value):
+            value = as_array(value, name, missing)
         if isinstance(value, (list, tuple, np.ndarray)) and np.asarray(value).dtype == object:
             value = np.where(
                 np.equal(np.asarray(value), np.array(None)), np.array(missing), value
@@ -158,12 +166,12 @@ def refuse_lazy(array: Array) -> None:
             )
 
 
-def as_array(value: object, name: str) -> Array:
+def as_array(value: object, name: str, masked: float | None = None) -> Array:
     if is_foreign_array(value):
         refuse_lazy(value)
         return value
     try:
-        array = as_numbers(value)
+        array = as_numbers(value, math.nan if masked is None else masked)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be one rectangular array of numbers: {error}") from error
     if array is None:

@@ -68,7 +68,7 @@ def checked_scalar(f: Array) -> Array:
     if isinstance(f, (tuple, list)) and len(f) == 1:
         return checked_scalar(f[0])
     if not is_foreign_array(f):
-        f = _read(f)
+        f = _read(f, masked=math.nan)
     if isinstance(f, complex) or (is_array(f) and "complex" in dtype_name(f.dtype)):
         raise TypeError("fun returned a complex f: return its real part or its squared modulus.")
     if not is_array(f) or math.prod(f.shape) != 1:
@@ -108,7 +108,7 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
         if _is_sparse(g) and hasattr(g, densify):
             g = getattr(g, densify)()
     if not is_foreign_array(g):
-        g = _read(g)
+        g = _read(g, masked=0.0)
     if not is_array(g):
         raise TypeError(
             f"{name} must be an array of numbers like x, not {_describe(g)}. "
@@ -139,10 +139,10 @@ def _is_sparse(value: Array) -> bool:
     return "sparse" in type(value).__module__
 
 
-def _read(value: object) -> Array:
+def _read(value: object, masked: float) -> Array:
     """As a plain NumPy array if it holds numbers, and otherwise as it is, for the error."""
     with suppress(TypeError, ValueError, RuntimeError):
-        if (numbers := as_numbers(value)) is not None:
+        if (numbers := as_numbers(value, masked)) is not None:
             return numbers
     return value.tolist() if isinstance(value, np.ndarray) else value
 
