@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from gpu_bench.output.tables import print_machine, stream_table, write_line
 from gpu_bench.workloads.bowls import BOXES, Bowl
+from gpu_bench.workloads.traps import KINDS, Trap
 from scalcg_xp import minimize
 
 OUTCOMES = "false success", "false failure", "other failure"
@@ -54,6 +55,17 @@ def run(arguments: argparse.Namespace) -> None:
 
     header = ["jac", "bounds", "solver  ", "problems", *OUTCOMES, "calls, median"]
     stream_table(write_line, "Verdicts with default settings", header, rows())
+    header = ["trap" + " " * 21, "problems", *OUTCOMES, "calls, median"]
+    traps = ([kind, arguments.problems, *in_traps(kind, arguments.problems)] for kind in KINDS)
+    stream_table(
+        write_line, "scalcg+ where a gradient is small far from the minimum", header, traps
+    )
+
+
+def in_traps(kind: str, count: int) -> list[int]:
+    """How often each of the `OUTCOMES` occurs, and the median number of calls."""
+    verdicts, calls = zip(*(Trap.draw(seed, kind).solve() for seed in range(count)), strict=True)
+    return [*map(verdicts.count, OUTCOMES), round(statistics.median(filter(None, calls)))]
 
 
 def judge(solver: _Minimizer, bowls: Iterable[Bowl], jac: bool | None) -> tuple[Counter[str], int]:

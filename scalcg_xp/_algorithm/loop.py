@@ -6,6 +6,7 @@ from scalcg_xp._algorithm import recovery
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
+from scalcg_xp._algorithm.line_search.retreat import shortened_until_trusted
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.solver import Monitor, Solver, StopError
 from scalcg_xp._algorithm.state import Iterate
@@ -43,8 +44,20 @@ def descend(
             recovery.restart_at_x(solver)
         if termination := verdict.at_solved_start(solver):
             return termination
+    except StopError as stop:
+        return verdict.finish(solver, stop.status)
+    termination = _to_the_end(solver)
+    if termination.by_metric and solver.metric.has_learned:
+        solver.metric.forget()
+        solver.it.record_best(solver.it.f, solver.it.free_gmax)
+        return _to_the_end(solver)
+    return termination
+
+
+def _to_the_end(solver: Solver) -> Termination:
+    try:
         while True:
-            while (status := tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
+            while (status := solver.tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
                 _iterate(solver)
             if not recovery.retry_with_finer_gradient(solver, status):
                 break
@@ -60,8 +73,11 @@ def _iterate(solver: Solver) -> None:
     # Steps 6 and 11: find the step length.
     nearby = precision_limit.evaluate_nearby(solver) if it.idle_steps else None
     trial = solver.evaluate(it.first_trial)
+    slope = solver.products.origin_slope
+    line = Line(it, slope, solver.longest_step, solver.method, solver.precision)
+    if line.exploring and slope < 0:
+        trial = shortened_until_trusted(solver.evaluate, line, trial)
     p = solver.products
-    line = Line(it, p.origin_slope, solver.longest_step, solver.method, solver.precision)
     line.learn_noise(trial)
     noisy = precision_limit.gradient_is_noisy(nearby, p) if nearby else None
     if not solver.has_moved and diagnostics.may_be_another_objective(solver, line, trial):

@@ -106,7 +106,7 @@ class Solver:
         if step > self.longest_step:
             step = self.longest_step
         # The sensitivity reads one more vector, which a run that is progressing does not need.
-        with_x = self.trial is not None or it.idle_steps > 0
+        with_x = self.trial is not None or it.idle_steps > 0 or not it.step_length
         p = self._read(Request(step, it.pairs, it.pair is not None, it.free_gmax, with_x, max_step))
         if max_step:
             self._note_step_ratio(step, p.step_ratio)

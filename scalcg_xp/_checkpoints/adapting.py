@@ -1,12 +1,46 @@
 """Fitting what a state has learned to the options of the run that resumes it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Method
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._vectors import is_of_a_pair
+from scalcg_xp._vectors import LocalLayer, is_of_a_pair
+
+
+class Changes(NamedTuple):
+    """What the options of a resumed run mean for one process's stored vectors."""
+
+    was_outside: bool  # of the box
+    other_units: bool  # `x_scale` or the caller's metric has changed
+    free_gmax: float | None  # in today's units, where an earlier format did not record its own
+
+    @classmethod
+    def of(cls, layer: LocalLayer, stored: list[float] | None, given: list[float]) -> "Changes":
+        """From the two samples of `x_scale`. It also clips x to the box."""
+        space, size = layer.space, None
+        was_outside, other_units = space.clip_to_box(), layer.has_stale_mg()
+        if stored is not None:
+            other_units |= len(stored) != len(given) or not np.allclose(stored, given, 1e-5, 0)
+        elif space.size:
+            g = space.quietly(space.kernels.usable_gradient, space.v, space.v.g, 0.0)
+            size = float(space.xp.max(abs(g)))
+        return cls(was_outside, other_units, size)
+
+
+def adapt_to(changes: list[Changes], it: Iterate, layer: LocalLayer) -> None:
+    """In other units, the direction, the pairs and the first gradient's size mean nothing."""
+    if any(each.other_units for each in changes):
+        it.forget_pairs()
+        layer.forget_metric()
+    if any(each.other_units or each.was_outside for each in changes):
+        it.displace()
+    size = max(each.free_gmax or 0.0 for each in changes)
+    # After a slide, the stored size is only an estimate.
+    if size and it.free_gmax and not 1 / 30 < (ratio := size / it.free_gmax) < 30:
+        it.free_gmax, it.free_gmax0, it.best_gmax = size, ratio * it.free_gmax0, size
 
 
 def adapt_pairs(it: Iterate, vectors: dict[str, Array], method: Method, same_metric: bool) -> None:

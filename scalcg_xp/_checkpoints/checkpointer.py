@@ -9,9 +9,15 @@ import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Method
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._checkpoints.adapting import adapt_pairs
+from scalcg_xp._checkpoints.adapting import Changes, adapt_pairs
 from scalcg_xp._checkpoints.format import Header
-from scalcg_xp._checkpoints.resuming import check_budget, own_file, sample_of, state_to_resume
+from scalcg_xp._checkpoints.resuming import (
+    check_budget,
+    own_file,
+    sample_of,
+    sample_of_sizes,
+    state_to_resume,
+)
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._checkpoints.writer import Writer
 from scalcg_xp._distributed import ProcessGroup
@@ -27,6 +33,7 @@ class Checkpointer:
         method: Method,
         variables: Variables,
         x0: Array,
+        scale: Array | None,
         objective: Objective,
         group: ProcessGroup,
     ) -> None:
@@ -41,6 +48,8 @@ class Checkpointer:
         )
         self.resumed: Iterate | None = None
         self._start, self._header = {"x": x0}, state and state._header
+        self._scale_sample = [] if scale is None else sample_of_sizes(variables.xp, scale)
+        self._stored_scale_sample = state._header.scale_sample if state else None
         if state:
             objective.resume(state.nfev, state._header.njev, state._header.differences)
             self.resumed, self._start = copy.deepcopy(state._header.iterate), dict(state._vectors)
@@ -59,6 +68,10 @@ class Checkpointer:
         scalars = header.metric_scalars if same_metric else {}
         return scalars, _Moved(start, self._variables, pair_precision)
 
+    def changes(self, layer: LocalLayer) -> Changes:
+        """How this process's options differ from those of the resumed run."""
+        return Changes.of(layer, self._stored_scale_sample, self._scale_sample)
+
     def capture(self, it: Iterate | None, layer: LocalLayer) -> State | None:
         """The state, on the layer's own arrays; None before x0 is evaluated or in mid-update.
 
@@ -76,6 +89,7 @@ class Checkpointer:
             objective.njev,
             iterate=it,
             x0_sample=self._x0_sample,
+            scale_sample=self._scale_sample,
             layout=variables.layout,
             preconditioned=layer.space.v.mg is not None,
             differences=objective.saved_differences,

@@ -42,6 +42,7 @@ class Header:
     layout: list[Any] | None = None  # of a tree
     preconditioned: bool = False  # Mg is among the vectors
     differences: DifferenceState | None = None
+    scale_sample: list[float] | None = None  # of `x_scale`; empty without one, None if unknown
     metric: str = "identity"
     metric_scalars: dict[str, Any] = field(default_factory=dict)
     metric_shapes: dict[str, list[int]] = field(default_factory=dict)  # of its arrays
@@ -68,6 +69,7 @@ def encode(header: Header) -> dict[str, Any]:
         "nfev": header.nfev,
         "njev": header.njev,
         "x0_sample": header.x0_sample,
+        "scale_sample": header.scale_sample,
         "layout": header.layout,
         "preconditioned": header.preconditioned,
         # The name is a key, since torch's optimizers mangle any other string in a state.
@@ -107,6 +109,7 @@ def decode(
             **{own: stored[name] for name, own in _FIELDS.items()},
         ),
         x0_sample=record["x0_sample"],
+        scale_sample=record["scale_sample"],
         layout=record["layout"],
         preconditioned=record["preconditioned"],
         differences=record["differences"] and DifferenceState(**record["differences"]),
@@ -161,7 +164,8 @@ def _from_version_2(record: Mapping[str, Any]) -> dict[str, Any]:
         metric, shapes = {"diagonal": {"age": age}}, {"diagonal": [n], "shadow": [n]}
     # Its first files lack these. Without bounds or x_scale they are the same.
     stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
-    return {**record, "iterate": stored, "metric": metric, "metric_shapes": shapes}
+    added = {"metric": metric, "metric_shapes": shapes, "scale_sample": None}
+    return {**record, "iterate": stored, **added}
 
 
 def _size(shape: Sequence[int], is_complex: bool) -> int:

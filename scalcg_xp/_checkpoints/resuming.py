@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from scalcg_xp._algorithm import RESERVED_EVALUATIONS
-from scalcg_xp._basics.arrays import Array, to_host
+from scalcg_xp._basics.arrays import Array, Namespace, to_host
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
@@ -31,6 +31,11 @@ def own_file(path: object, name: str, group: ProcessGroup) -> Path:
 def sample_of(x0: Array) -> list[float]:
     stride = max(1, x0.shape[0] // _SAMPLE_SIZE)
     return [float(value) for value in to_host(x0[::stride])]
+
+
+def sample_of_sizes(xp: Namespace, sizes: Array) -> list[float]:
+    """The last number notices a change between the sampled entries."""
+    return [*sample_of(sizes), float(xp.mean(abs(xp.log(sizes))))] if sizes.shape[0] else []
 
 
 def state_to_resume(

@@ -11,6 +11,10 @@ INACCURATE_DIFFERENCES = (
     "way down or a smooth minimum. f may have a kink or noise. Supply the gradient with jac=, take "
     "any large constant out of f, or loosen gtol."
 )
+SUSPECT_PRECOND = (
+    " A precond that is singular, or nearly so, hides part of the gradient: try without it, or add "
+    "a multiple of v to its result."
+)
 
 
 def describe(termination: Termination, tolerances: Tolerances, precision: str) -> str:
@@ -37,6 +41,11 @@ def describe(termination: Termination, tolerances: Tolerances, precision: str) -
                 f"Stalled: f differs between calls at the same x, by {scatter:.1e}. The "
                 "method needs one fixed function: keep the batch and the random seed the same, "
                 "and switch dropout off."
+            )
+        case Status.STALLED if termination.by_metric:
+            return (
+                f"Stalled at {short}: no step in the metric lowers f any more, but along the plain "
+                "gradient this is no minimum. Go on from res.x with precond='identity'."
             )
         case Status.STALLED if tolerances.automatic:
             return (

@@ -7,7 +7,8 @@ from scalcg_xp._basics.status import SUCCESSES, Status
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, describe
+from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, SUSPECT_PRECOND, describe
+from scalcg_xp._vectors import Metric
 
 
 def summarize(
@@ -16,6 +17,7 @@ def summarize(
     variables: Variables,
     objective: Objective,
     group: ProcessGroup,
+    metric: Metric,
 ) -> dict[str, Any]:
     """The result's verdict and counts."""
     it, status = termination.it, termination.status
@@ -23,8 +25,11 @@ def summarize(
     # A gradient that we estimated ourselves cannot be the caller's mistake.
     if termination.too_coarse or (status is Status.BAD_GRADIENT and objective.gradient_error):
         status, message = Status.STALLED, INACCURATE_DIFFERENCES
+    if metric.runs_user_code and status in (Status.STALLED, Status.MAXITER):
+        message += SUSPECT_PRECOND
     return {
-        "message": message + group.attribution(status),
+        "precond": metric.name,
+        "message": message + group.attribution(status) + variables.remark,
         "success": status in SUCCESSES,
         "status": status,
         "fun": termination.f,

@@ -8,7 +8,7 @@ import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Precision, descend
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._checkpoints import Checkpointer, State
+from scalcg_xp._checkpoints import Checkpointer, State, adapt_to
 from scalcg_xp._distributed import ProcessGroup, require_same_iteration
 from scalcg_xp._input import Settings, box_for, choose_method, prepare
 from scalcg_xp._kernels import choose_kernels
@@ -47,7 +47,11 @@ class Run:
             steps,
             settings.has_aux,
         )
-        self._checkpointer = Checkpointer(settings, method, variables, flat, objective, group)
+        if callable(settings.precond):  # it takes the place of the caller's diagonal too
+            self._scale = None
+        self._checkpointer = Checkpointer(
+            settings, method, variables, flat, self._scale, objective, group
+        )
         narrow = pair_precision(variables.precision, variables.n)
         self._pair_precision = narrow if method.has_memory else variables.precision
         choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
@@ -73,9 +77,11 @@ class Run:
         require_same_iteration(group, resumed, self._objective.nfev)
         with group.together():
             start = self._build_layer(terms)
-            was_outside = self._layer.space.clip_to_box()
-        if resumed and any(group.gather(was_outside)):
-            resumed.displace()
+            changes = self._checkpointer.changes(self._layer) if resumed else None
+            if not resumed:
+                self._layer.space.clip_to_box()
+        if resumed and changes:
+            adapt_to(group.gather(changes), resumed, self._layer)
         recovery = MemoryRecovery(group, self._layer, self._monitor, terms.method, self._capture)
         self._monitor.it = resumed
         if resumed and resumed.pairs:
@@ -90,9 +96,8 @@ class Run:
         kind = METRICS[method.metric]
         scalars, start = self._checkpointer.start(method, kind, self._pair_precision)
         function = flat_preconditioner(self._settings.precond, self._variables)
-        scale = None if function else self._scale  # it takes the place of the caller's diagonal too
         pairs = self._pair_precision, method.pairs
-        space = Workspace(kernels, adapter, start, pairs, scale, self._box)
+        space = Workspace(kernels, adapter, start, pairs, self._scale, self._box)
         self._scale = self._box = None  # it has copies
         metric = kind(space, MetricOptions(function, terms.bounded, bool(method.max_step)))
         metric.start(scalars, start)
@@ -112,13 +117,14 @@ class Run:
         termination = descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
         with group.together():
             x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
-            fields = summarize(termination, tolerances, variables, self._objective, group)
+            fields = summarize(
+                termination, tolerances, variables, self._objective, group, layer.metric
+            )
             fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
             if termination.it.most_pairs >= (limit := self._layer.space.v.pairs.limit) < wanted:
                 fields["message"] += shortage(limit, wanted)
             aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
-            fields |= {"precond": layer.metric.name, "aux": aux}
-            return monitor.report(Result(x=x, jac=jac, history=None, **fields))
+            return monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
 
     def _borrowed_state(self) -> State | None:
         return self._checkpointer.capture(self._monitor.it, self._layer)

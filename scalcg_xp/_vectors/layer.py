@@ -80,6 +80,19 @@ class LocalLayer:
             g = self._quietly(self._kernels.usable_gradient, v, g, step)
         return metric.apply(g) if metric.runs_user_code else self._quietly(metric.apply, g)
 
+    def has_stale_mg(self) -> bool:
+        """Whether the Mg that the run resumed with is not what the caller's function now gives."""
+        xp, v = self._kernels.xp, self._v
+        if v.mg is None or not self.metric.runs_user_code:
+            return False
+        error = self._metric_times(v.g, 0.0) - v.mg
+        # The margin is for the rounding that a long slide leaves in both.
+        return bool(self.space.size and xp.max(abs(error)) > 0.1 * xp.max(abs(v.mg)))
+
+    def forget_metric(self) -> None:
+        self.metric.forget()
+        self._v.mg = None
+
     def step_ratio(self, request: Request) -> Array:
         """The largest move of a variable over the request's `max_step`, still on the device."""
         assert request.max_step

@@ -1,6 +1,7 @@
 """What a metric must offer. `_metrics/` has the metrics themselves."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,7 +33,7 @@ class Metric:
     """A positive definite matrix M, near the inverse Hessian, from which every direction starts.
 
     This one is the identity, and the base of all others. The algorithm reads only the attributes
-    below and calls only `check` and `forget`, so those must be alike on every process.
+    below and calls only `check`, `forget` and `set_aside`, so those must be alike on every process.
     """
 
     name = "identity"
@@ -78,6 +79,18 @@ class Metric:
 
     def forget(self) -> None:
         """Let what was learned give way to the identity."""
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Be the identity for a while, in which no pair may be kept."""
+        v = self.space.v
+        own = v.diagonal, v.shadow, self.gives_mg, self.has_own_scale, self.is_due
+        v.diagonal = v.shadow = v.mg = None
+        self.gives_mg = self.has_own_scale = self.is_due = False
+        try:
+            yield
+        finally:
+            v.diagonal, v.shadow, self.gives_mg, self.has_own_scale, self.is_due = own
 
     def give_way(self, intact: bool) -> None:
         """Free what can be spared, without allocating. Unless `intact`, an update was cut short."""

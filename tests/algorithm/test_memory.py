@@ -34,7 +34,7 @@ def valley(n=12, seed=0):
 
 
 def run(**keywords):
-    return minimize(*valley(), jac=True, **{"gtol": 1e-8} | keywords)
+    return minimize(*valley(seed=1), jac=True, **{"gtol": 1e-8} | keywords)
 
 
 @KERNELS

@@ -39,7 +39,7 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
     for trials in itertools.count(1):
         if line.is_unbounded(point):
             return Outcome(point, Status.UNBOUNDED)
-        if line.accepts(point, trials == 1):
+        if line.accepts(point, trials == 1) and line.bears_out(bracket.near, point):
             return Outcome(point)
         if point.finite and point.f < lowest.f:
             lowest = point
@@ -54,11 +54,11 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
 
 
 class _Bracket:
-    """An interval of steps. f falls at `_near`; once there is a `_far`, a minimum lies between."""
+    """An interval of steps. f falls at `near`; once there is a `_far`, a minimum lies between."""
 
     def __init__(self, line: Line) -> None:
         self._line = line
-        self._before = self._near = line.origin
+        self._before = self.near = line.origin
         self._far: Point | None = None
         self._widths = [math.inf, math.inf]
         self._reach = 10.0
@@ -69,15 +69,16 @@ class _Bracket:
 
     @property
     def has_descended(self) -> bool:
-        return self._near.step > 0
+        return self.near.step > 0
 
     def narrow(self, point: Point) -> None:
         line, self._x_rounding = self._line, point.x_rounding
-        if self._far and abs(point.f - self._near.f) <= line.noise:
-            self._erratic += not self._near.slope < point.slope < self._far.slope
+        if self._far and abs(point.f - self.near.f) <= line.noise:
+            self._erratic += not self.near.slope < point.slope < self._far.slope
         low_enough = line.decreases(point) or point.f <= line.origin.f + line.noise
-        if point.finite and point.slope < 0 and low_enough and point.f <= self._near.f + line.noise:
-            self._before, self._near = self._near, point
+        low_enough = low_enough and line.bears_out(self.near, point)
+        if point.finite and point.slope < 0 and low_enough and point.f <= self.near.f + line.noise:
+            self._before, self.near = self.near, point
         else:
             self._far = point
         rise = point.f - line.origin.f
@@ -93,7 +94,7 @@ class _Bracket:
 
     def next_step(self) -> float | None:
         """None once rounding leaves no new step to try."""
-        width = math.inf if self._far is None else self._far.step - self._near.step
+        width = math.inf if self._far is None else self._far.step - self.near.step
         if (
             self._erratic >= _MOST_ERRATIC
             or -width * self._line.origin.slope < self._x_rounding / 2
@@ -101,13 +102,16 @@ class _Bracket:
             return None
         step = self._extrapolate() if self._far is None else self._interpolate(self._far)
         if step >= self._line.longest:
-            return self._line.longest if self._near.step < self._line.longest else None
+            return self._line.longest if self.near.step < self._line.longest else None
         upper = math.inf if self._far is None else self._far.step
-        return step if self._near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
+        return step if self.near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
 
     def _extrapolate(self) -> float:
-        line, before, near = self._line, self._before, self._near
-        if line.exploring:
+        line, before, near = self._line, self._before, self.near
+        if near.chord and near.slope < 2 * line.origin.slope:
+            # f has been concave, and only the bounds, which no cubic shows, flatten the path.
+            guess = trusted = 0.0
+        elif line.exploring:
             guess = _cautious_step(before, near, max(line.noise, line.precision.eps * abs(near.f)))
             trusted = math.inf if near.slope > before.slope else 0.0
         else:
@@ -120,7 +124,7 @@ class _Bracket:
         return self._reach / 4 * near.step
 
     def _interpolate(self, far: Point) -> float:
-        near = self._near
+        near = self.near
         width = far.step - near.step
         slow = width > self._widths[-2] / 2
         self._widths.append(width)
@@ -147,7 +151,8 @@ def _cautious_step(a: Point, b: Point, noise: float) -> float:
     """The minimum of the cubic through both points, or as far beyond b as the cubic can be trusted.
 
     That is until its terms could have changed the slope by twice its size, counting a cubic term
-    that rounding may hide. A longer step could cross a ridge, and land near another minimum.
+    that rounding may hide. A longer step could cross a ridge, and land near another minimum. A
+    concave quadratic term leads to no ridge, and so does not count.
     """
     width = b.step - a.step
     # The relative changes of the slope over one width: in all, and by the cubic term.
@@ -157,7 +162,10 @@ def _cautious_step(a: Point, b: Point, noise: float) -> float:
         cubic, noise = change, math.inf
     if not change:
         return math.inf
-    farthest = b.step + width * max(1.0, 4 / (change + math.sqrt(change * change + 8 * cubic)))
+    rise = change if b.slope > a.slope else 0.0
+    if not rise + cubic:
+        return math.inf
+    farthest = b.step + width * max(1.0, 4 / (rise + math.sqrt(rise * rise + 8 * cubic)))
     guess = _minimizer(a, b, noise)
     return guess if b.step < guess < farthest else farthest
 

@@ -15,6 +15,9 @@ _NOISE_MEMORY = 0.9
 # A fall of f by this many times its first size counts as unbounded. It is beyond any real change of
 # units, and within the range of float32.
 _UNBOUNDED_FALL = 1e30
+# The share of the fall that two slopes predict which f must show. A convex f shows at least this
+# unless its curvature is bunched in the first quarter of the step.
+_LEAST_FALL = 0.25
 
 
 class Precision(NamedTuple):
@@ -65,6 +68,8 @@ class Line:
 
     __slots__ = (
         "_it",
+        "_rate_of_rise",
+        "_steepest",
         "least_noise",
         "longest",
         "method",
@@ -78,7 +83,8 @@ class Line:
         self, it: Iterate, slope: float, longest: float, method: Method, precision: Precision
     ) -> None:
         self._it, self.method, self.precision = it, method, precision
-        self.origin = Point(0.0, it.f, slope)
+        self.origin, self._rate_of_rise = Point(0.0, it.f, slope), 0.0
+        self._steepest = slope  # the lowest slope so far
         self.longest = longest  # the longest step that `max_step` allows
         # The rounding error of a well-computed f, one seen in recent trials, and the larger.
         self.least_noise = least = _NOISE_IN_EPS * precision.eps * abs(it.f)
@@ -109,17 +115,43 @@ class Line:
         An f that is a small difference of large terms is much noisier than its size suggests.
         """
         origin = self.origin
-        change = abs(point.f - origin.f)
+        change, steepest = abs(point.f - origin.f), self._steepest
+        if point.slope < steepest and self.method.line_search != "wolfe":
+            self._steepest = point.slope
         if self.seen_noise < change <= -10 * point.step * origin.slope:
             return  # the usual case
-        explained = point.step * max(-origin.slope, *map(abs, point.chord or (point.slope,)))
+        explained = point.step * max(-steepest, *map(abs, point.chord or (point.slope,)))
         if not change and explained <= self.most_noise:  # f is too coarse to show this step
             self.seen_noise = max(self.seen_noise, explained)
         elif max(10 * explained, self._it.slide_error) < change <= self.most_noise:
-            self.seen_noise = max(self.seen_noise, 2 * change)
+            if self._is_no_real_rise(point):
+                self.seen_noise = max(self.seen_noise, 2 * change)
         elif change < self.seen_noise and 100 * parabola_misfit(origin, point) < change:
             self.seen_noise = change  # f follows its slopes, so the earlier change was real
         self.noise = max(self.least_noise, self.seen_noise)
+
+    def _is_no_real_rise(self, point: Point) -> bool:
+        """One large rise may end a jump, and one that grows with the step is a missing slope."""
+        rise = point.f - self.origin.f
+        if rise <= 4 * self.noise or self.method.line_search == "wolfe":
+            return True
+        earlier, self._rate_of_rise = self._rate_of_rise, rise / point.step
+        return earlier > 0 and not 0.8 < self._rate_of_rise / earlier < 1.25
+
+    def bears_out(self, start: Point, point: Point) -> bool:
+        """Whether f fell from `start` roughly as the slopes say. The paper's search does not ask.
+
+        Otherwise the step has passed over something, and its small slope may be that of a plateau.
+        """
+        if self.method.line_search == "wolfe":
+            return True
+        slopes = (start.slope, point.slope)
+        if point.chord:  # it gives slopes from the origin only
+            slopes = (0.0, 0.0) if start.step else point.chord
+        fall = _LEAST_FALL * min(0.0, (point.step - start.step) * sum(slopes) / 2)
+        if slopes[1] < slopes[0] / 2:  # it is still steep here, so f may just be coarse
+            fall = 0.0
+        return point.f <= start.f + fall + self.noise + self._it.slide_error
 
     def decreases(self, point: Point) -> bool:
         """(11), or its form in slopes, which is the same on a parabola (Hager and Zhang)."""
@@ -129,12 +161,12 @@ class Line:
         at_origin, at_point = point.chord or (origin.slope, point.slope)
         if at_origin >= 0:
             return point.f < origin.f - self.noise
+        if not self.bears_out(origin, point):
+            return False
         if point.f <= origin.f + c1 * point.step * at_origin:
             return True
-        return (
-            self.method.line_search != "wolfe"
-            and point.f <= origin.f + self.noise + self._it.slide_error
-            and (point.solved or at_point <= (2 * c1 - 1) * at_origin)
+        return self.method.line_search != "wolfe" and (
+            point.solved or at_point <= (2 * c1 - 1) * at_origin
         )
 
     def accepts(self, point: Point, first: bool) -> bool:

@@ -9,7 +9,7 @@ from scalcg_xp._algorithm.direction.step import Step
 from scalcg_xp._vectors import InnerProducts
 
 # The share of x, or of f, that the first trial changes. It is Hager and Zhang's value.
-_FIRST_SHARE = 0.01
+FIRST_SHARE = 0.01
 
 _Rule = Callable[[Step, Vector], float]
 """From the last step and the new direction."""
@@ -36,7 +36,7 @@ def first_trial_at_x0(p: InnerProducts, slope: float, eps: float, preconditioned
         return 1.0
     if not scale:  # x0 and f are both zero
         return math.sqrt(eps)
-    return max(_FIRST_SHARE * scale, math.cbrt(eps * eps) * larger) / slope
+    return max(FIRST_SHARE * scale, math.cbrt(eps * eps) * larger) / slope
 
 
 def _same_length(k: Step, direction: Vector) -> float:

@@ -4,7 +4,10 @@ The `sensitivity` of an evaluation is the sum of |g_i x_i|: what f would change 
 changed by its own size. A gain of r times that is a relative move of about r, in any units.
 """
 
+import math
+
 from scalcg_xp._algorithm.line_search.conditions import Point, parabola_misfit
+from scalcg_xp._algorithm.line_search.first_step import FIRST_SHARE
 from scalcg_xp._algorithm.solver import Solver
 from scalcg_xp._algorithm.termination.diagnostics import misfit_grows_linearly
 from scalcg_xp._vectors import InnerProducts
@@ -30,6 +33,8 @@ _STEEPER, _FARTHER, _GROWTH, _MOST_GROWTHS = 10, 4, 30, 8
 # The gain from x0 that counts as none, as a share of |f| or of the sensitivity. It is empirical: a
 # restart from a solution must pass, and a start where f is merely small must not.
 _NO_GAIN = {"float64": 1e-8, "float32": 2e-6}
+# The most evaluations of the test for a solved start. If they do not settle it, the run goes on.
+_MOST_PROBES = 5
 
 
 def evaluate_nearby(solver: Solver) -> InnerProducts | None:
@@ -56,8 +61,23 @@ def is_solved_start(solver: Solver) -> bool:
     if not (slope > 0 and no_gain > 0):
         return False
     # On a parabola that gains no more, the slope has turned by here, whatever the units.
-    point = solver.evaluate(4 * no_gain / slope)
-    return point.finite and point.slope >= slope
+    origin, step, near, far = Point(0.0, it.f, -slope), 4 * no_gain / slope, 0.0, math.inf
+    for _ in range(_MOST_PROBES):
+        point = solver.evaluate(step)
+        if not (point.finite and point.f >= it.f - 4 * no_gain):
+            return False
+        if (misfit := parabola_misfit(origin, point)) > no_gain:  # it may have passed a valley
+            far = step
+        elif point.slope >= slope:
+            # Across a valley, f can be the same by chance. Halfway it would then be lower.
+            is_near = step * slope <= FIRST_SHARE * p.sensitivity
+            return is_near or solver.evaluate(step / 2).f >= it.f - no_gain
+        elif far == math.inf:
+            return False
+        else:
+            near = step
+        step = math.sqrt(near * far) if near else far * max(1e-3, math.cbrt(no_gain / misfit) / 2)
+    return False
 
 
 def is_at_the_limit(solver: Solver) -> bool:

@@ -1,6 +1,7 @@
 """The end of a run: an evaluated point, and the reason for stopping there."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Termination(NamedTuple):
     solved_start: bool = False
     at_limit: bool = False
     too_coarse: bool = False  # finite differences show no slope, but could not see one
+    by_metric: bool = False  # it is at the precision limit only along -Mg
     scatter: float = 0.0  # between two calls of f at x
 
 
@@ -35,7 +37,8 @@ def at_solved_start(solver: Solver) -> Termination | None:
     if solver.provenance is not Provenance.EVALUATED:
         solver.require(1)
         recovery.restart_at_x(solver)
-    if precision_limit.is_solved_start(solver):
+    test = precision_limit.is_solved_start
+    if test(solver) and _holds_without_the_metric(solver, test):
         return _at_x(solver, Status.CONVERGED)._replace(solved_start=True)
     return None
 
@@ -62,8 +65,23 @@ def finish(solver: Solver, status: Status) -> Termination:
             solver.restart(0.0)
             termination = _at_x(solver, termination.status)
             if precision_limit.is_at_the_limit(solver):
-                return termination._replace(status=Status.CONVERGED, at_limit=True)
+                if _holds_without_the_metric(solver, precision_limit.is_at_the_limit):
+                    return termination._replace(status=Status.CONVERGED, at_limit=True)
+                return termination._replace(by_metric=True)
     return termination
+
+
+def _holds_without_the_metric(solver: Solver, test: Callable[[Solver], bool]) -> bool:
+    """A test along -Mg is blind to any slope that M all but cancels, so it is made along -g too."""
+    metric = solver.metric
+    if not (metric.gives_mg or metric.has_learned):
+        return True
+    solver.require(2)
+    with metric.set_aside():
+        if not solver.evaluate_x().finite:
+            return False
+        solver.restart(0.0)
+        return test(solver)
 
 
 def _at_x(solver: Solver, status: Status) -> Termination:
