@@ -1,6 +1,7 @@
 """What the Array API leaves open: naming a library, picking a dtype, moving data."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
@@ -101,6 +102,19 @@ def to_host(array: Array) -> NDArray[Any]:
     elif not (compat.is_numpy_array(array) or compat.is_jax_array(array)):
         array = np.from_dlpack(array, device="cpu")
     return np.asarray(array)
+
+
+def joined(xp: Namespace, arrays: Sequence[Array]) -> Array:
+    """All their entries in one vector. A single array is not copied."""
+    flat = [array if array.ndim == 1 else xp.reshape(array, (-1,)) for array in arrays]
+    return flat[0] if len(flat) == 1 else xp.concat(flat)
+
+
+def fetched(xp: Namespace, arrays: Sequence[Array]) -> NDArray[np.float64]:
+    """All their entries on the host, in one transfer."""
+    if xp is np and not any(array.ndim for array in arrays):
+        return np.array(arrays, dtype=np.float64)
+    return to_host(joined(xp, arrays)).astype(np.float64) if arrays else np.zeros(0)
 
 
 def as_numbers(value: object, masked: float) -> NDArray[Any] | None:

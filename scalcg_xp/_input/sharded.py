@@ -17,6 +17,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from scalcg_xp._basics.arrays import Array, detached, to_host
 from scalcg_xp._input.variables import Variables
+from scalcg_xp._vectors import Leaf
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class ShardedVariables(Variables):
         inherited = {field.name: getattr(plain, field.name) for field in fields(plain)}
         inherited["device"] = NamedSharding(mesh, PartitionSpec(axes or None))
         return cls(**inherited, sharding=sharding, callers_mesh=jax.sharding.get_mesh())
+
+    @property
+    def arrays(self) -> tuple[Leaf, ...]:
+        """Work along an axis would gather the array."""
+        return ()
 
     @property
     def place(self) -> str:

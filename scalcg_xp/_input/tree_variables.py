@@ -9,6 +9,7 @@ from typing import Any
 from scalcg_xp._basics.arrays import Array, is_array, library_name
 from scalcg_xp._input.trees import Flattened, flattened, is_tree
 from scalcg_xp._input.variables import Variables
+from scalcg_xp._vectors import Leaf
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class TreeVariables(Variables):
     @property
     def has_complex(self) -> bool:
         return any(leaf.is_complex for leaf in self.leaves.values())
+
+    @property
+    def arrays(self) -> tuple[Leaf, ...]:
+        ends = zip(self._ends(), self.leaves.values(), strict=True)
+        return tuple(leaf.arrays[0]._replace(start=end - leaf.n) for end, leaf in ends)
 
     @property
     def remark(self) -> str:

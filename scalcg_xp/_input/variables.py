@@ -22,6 +22,7 @@ from scalcg_xp._basics.arrays import (
     moved,
 )
 from scalcg_xp._basics.backend import LAZY_REFUSAL, get_backend
+from scalcg_xp._vectors import Leaf
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ class Variables:
     def layout(self) -> list[Any] | None:
         """For a tree, each leaf's path, shape and whether it is complex."""
         return None
+
+    @property
+    def arrays(self) -> tuple[Leaf, ...]:
+        """Where each array of x lies in the flat vector."""
+        return (Leaf(0, (self.shape or (1,)) + (2,) * self.is_complex, self.is_complex),)
 
     @property
     def remark(self) -> str:

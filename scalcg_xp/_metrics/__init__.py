@@ -2,9 +2,9 @@
 
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
-from scalcg_xp._metrics.diagonal import DiagonalMetric
+from scalcg_xp._metrics.learned import LearnedMetric
 from scalcg_xp._vectors import Metric
 
-METRICS = {kind.name: kind for kind in (Metric, DiagonalMetric, CallersMetric, DenseMetric)}
+METRICS = {kind.name: kind for kind in (Metric, LearnedMetric, CallersMetric, DenseMetric)}
 
 __all__ = ["METRICS", "dense_refusal"]

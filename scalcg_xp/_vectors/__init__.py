@@ -4,6 +4,7 @@ from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
+from scalcg_xp._vectors.leaf import Leaf
 from scalcg_xp._vectors.metric import Metric, MetricOptions, StoredMetric, Total
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
@@ -31,6 +32,7 @@ __all__ = [
     "Box",
     "InnerProducts",
     "Kernels",
+    "Leaf",
     "LocalLayer",
     "Metric",
     "MetricOptions",

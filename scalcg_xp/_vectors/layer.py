@@ -130,6 +130,8 @@ class LocalLayer:
 
     def refit(self, pairs: int, total: Total = lambda sums: sums) -> Table | None:
         self.space.intact = False
+        if self.metric.moves_d:
+            self._point = None
         gram = self._quietly(self.metric.refit, pairs, total)
         self.space.intact = True
         return gram

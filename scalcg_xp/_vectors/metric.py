@@ -8,6 +8,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, cast, to_host
 from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._vectors.leaf import Leaf
 from scalcg_xp._vectors.protocol import InnerProducts, StepUpdate, Table
 from scalcg_xp._vectors.workspace import Workspace
 
@@ -21,6 +22,8 @@ class MetricOptions(NamedTuple):
     function: Callable[[Array], Array] | None = None  # the caller's preconditioner
     bounded: bool = False  # on any process
     limits_steps: bool = False  # by `max_step`
+    leaves: tuple[Leaf, ...] = ()  # of this process; none if x is sharded over devices
+    is_split: bool = False  # other processes hold other variables
 
 
 class StoredMetric(NamedTuple):
@@ -42,6 +45,7 @@ class Metric:
     has_own_scale = False  # it is near the inverse Hessian in size too
     has_learned = False  # `forget` would change it
     is_due = False  # for `refit`, which then follows the step
+    moves_d = False  # that `refit` may change the direction
 
     def __init__(self, space: Workspace, options: MetricOptions) -> None:
         self.space, self.options = space, options

@@ -1,0 +1,245 @@
+"""Constraints that the caller keeps through the gradient: zeros, sums and symmetries.
+
+If every gradient lies in a subspace, steps in their span stay in it, but those in a metric M need
+not. So each direction is projected onto that subspace. With Q that projection, this is exactly the
+direction in the metric Q M Q, and no inner product changes.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched, joined
+from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._vectors import Leaf, MetricOptions, Table, Total, Workspace
+
+# The share of a gradient's norm that may break an invariant by rounding.
+_ROUNDING = {"float64": 1e-6, "float32": 3e-3}
+# An invariant is let go once this share of the present gradient breaks it.
+_MOST_SHARE = 0.03
+_STEPS_PER_CHECK = 10
+# A flat array is also tried as a table with this many rows or columns, such as points in space.
+_SHORT_SIDES = 2, 3, 4
+
+_SUM, _FLIP, _SWAP = range(3)
+
+
+class Invariant(NamedTuple):
+    """The sums along some axes are zero; or flipping or swapping them gives +g or -g."""
+
+    leaf: Leaf
+    kind: int
+    axes: tuple[int, ...]
+    signs: tuple[float, ...] = ()  # of a symmetry; for real and imaginary parts apart
+    first_squares: float = 0.0  # g.g where it was found, which sets the size of rounding errors
+
+    def _image(self, xp: Namespace, a: Array) -> Array:
+        if self.kind == _FLIP:
+            return xp.flip(a, axis=self.axes)
+        order, (i, j) = list(range(a.ndim)), self.axes
+        order[i], order[j] = j, i
+        return xp.permute_dims(a, tuple(order))
+
+    def sums(self, xp: Namespace, g: Array) -> list[Array]:
+        """g.g, and what `holds` needs besides."""
+        a = self.leaf.of(xp, g)
+        if self.kind == _SUM:
+            return [xp.sum(a * a), xp.sum(xp.sum(a, axis=self.axes) ** 2)]
+        return [xp.sum(a * a), xp.sum(a * self._image(xp, a), axis=tuple(self.leaf.axes))]
+
+    def if_it_holds(self, sums: Table, rounding: float) -> "Invariant | None":
+        squares, *others = sums.tolist()
+        broken, signs, terms = others[0], (), math.prod(self.leaf.shape[k] for k in self.axes)
+        if self.kind != _SUM:
+            signs = tuple(math.copysign(1.0, product) for product in others)  # type: ignore[assignment]
+            broken, terms = (squares - sum(map(abs, others))) / 2, 1
+        first = max(self.first_squares, squares)
+        if broken <= rounding**2 * first < math.inf and broken <= _MOST_SHARE**2 * terms * squares:
+            return self._replace(signs=signs, first_squares=first)
+        return None
+
+    def projected(self, xp: Namespace, a: Array, support: Array | None) -> Array:
+        """The nearest array that keeps it, and is zero where `support` is."""
+        if self.kind == _SUM and support is None:
+            return a - xp.mean(a, axis=self.axes, keepdims=True)
+        if self.kind == _SUM:
+            total, count = (xp.sum(b, axis=self.axes, keepdims=True) for b in (a, support))
+            return a - support * (total / (count + 1e-30))
+        image = self._image(xp, a)
+        if len(set(self.signs)) > 1:
+            image = xp.stack([sign * image[..., k] for k, sign in enumerate(self.signs)], axis=-1)
+        both = a - image if max(self.signs) < 0 else a + image
+        both *= 0.5 if support is None else 0.5 * support
+        return both
+
+
+class Invariants:
+    """Sums are looked for at x0, and symmetries once a metric mixes the entries."""
+
+    def __init__(self, space: Workspace, options: MetricOptions, stored: Any = None) -> None:
+        self._space, self._options = space, options
+        self._rounding = _ROUNDING[dtype_name(space.v.x.dtype)]
+        self._found: list[Invariant] = []
+        self._first_squares = 0.0  # not zero if the sum over all processes is kept
+        self._has_zeros = self._anywhere = False  # the second: any process has work to do
+        self._age: int | None = None  # steps since a check; None before the first search
+        if stored:
+            self._age, self._first_squares, self._has_zeros, self._anywhere, found = stored
+            self._found = [
+                Invariant(Leaf(start, tuple(shape), part), kind, tuple(axes), tuple(signs), first)
+                for (start, shape, part), kind, axes, signs, first in found
+            ]
+
+    def stored(self) -> list[Any]:
+        found = [[list(each.leaf), *each[1:]] for each in self._found]
+        return [self._age, self._first_squares, self._has_zeros, self._anywhere, found]
+
+    @property
+    def are_known(self) -> bool:
+        return self._age is not None
+
+    @property
+    def exist(self) -> bool:
+        """It is alike on every process."""
+        return self._anywhere
+
+    def find_sums(self, total: Total) -> None:
+        """Any sums that are zero make that of their whole array zero, which is quick to see."""
+        space, xp, g = self._space, self._space.xp, self._space.v.g
+        whole = Leaf(0, (space.size,))
+        leaves = [leaf for leaf in self._options.leaves or [whole] if leaf.size]
+        parts = [Leaf(leaf.start, (leaf.size,)).of(xp, g) for leaf in leaves]
+        sums = fetched(xp, [each for a in parts for each in (xp.sum(a), _squares(xp, a))])
+        sums, candidates = sums.reshape(-1, 2), []
+        for leaf, (plain, squares) in zip(leaves, sums.tolist(), strict=True):
+            if 0 < squares < math.inf and plain * plain <= self._rounding**2 * squares:
+                candidates += (
+                    _sums_of(leaf) if self._options.leaves else [Invariant(leaf, _SUM, (0,))]
+                )
+        self._age, self._found = 0, _without_implied(self._holding(candidates, g))
+        plain, squares, count = total(np.append(sums.sum(axis=0), len(self._found))).tolist()
+        if plain * plain <= self._rounding**2 * squares < math.inf and squares:
+            if self._options.is_split:
+                self._first_squares = squares
+            elif len(leaves) > 1 and not count:
+                self._found = [Invariant(whole, _SUM, (0,), (), squares)]
+        self._anywhere = bool(count or self._found or self._first_squares)
+
+    def find_symmetries(self, leaves: list[Leaf], total: Total) -> None:
+        """Of these leaves, which a new metric mixes."""
+        sums = [each for each in self._found if each.kind == _SUM]
+        self._found = [each for leaf in leaves for each in _symmetries_of(leaf)] + sums
+        self._check(total, mixes=True)
+
+    def project(self, total: Total, mixes: bool) -> None:
+        """Make the direction keep them. If the metric `mixes` entries, that includes the zeros."""
+        assert self._age is not None
+        if self._age % _STEPS_PER_CHECK == 0:
+            self._check(total, mixes)
+        self._age += 1
+        xp, v, support = self._space.xp, self._space.v, None
+        if not self._anywhere:
+            return
+        d = v.d if v.scale is None else v.scale * v.d
+        if v.box or self._has_zeros:
+            support = cast(xp, (d != 0) & (v.g != 0), d.dtype)
+            d = d * support
+        v.d = d  # frees the old one
+        pieces, end = [], 0
+        for start, group in itertools.groupby(sorted(self._found, key=_start), _start):
+            a = None
+            for each in group:
+                a = each.leaf.of(xp, d) if a is None else xp.reshape(a, each.leaf.shape)
+                a = each.projected(xp, a, None if support is None else each.leaf.of(xp, support))
+            pieces += [d[end:start], a][start == end :]
+            end = each.leaf.stop
+        if pieces:
+            d = joined(xp, pieces if end == d.shape[0] else [*pieces, d[end:]])
+        if self._first_squares:
+            ones = xp.ones_like(d) if support is None else support
+            plain, count = total(fetched(xp, [xp.sum(d), xp.sum(ones)])).tolist()
+            d = d - plain / max(count, 1.0) * ones
+        v.d = d if v.scale is None else d / v.scale
+
+    def let_symmetries_go(self) -> None:
+        """The sums are checked again before their next use."""
+        self._found = [each for each in self._found if each.kind == _SUM]
+        self._age = self._age and 0
+
+    def _check(self, total: Total, mixes: bool) -> None:
+        space, xp, v = self._space, self._space.xp, self._space.v
+        g, sums = v.g, [0.0, 0.0, 0.0]
+        if space.size:
+            if v.box:  # a variable that a bound holds takes no part
+                g = xp.where(v.box.holds(v.x, g), 0.0, g)
+            zeros = cast(xp, xp.any(v.g == 0), g.dtype)
+            sums = fetched(xp, [xp.sum(g), _squares(xp, g), zeros]).tolist()
+        self._age, self._found, self._has_zeros = 1, self._holding(self._found, g), bool(sums[2])
+        plain, squares, zeros, count, n = total(np.array([*sums, len(self._found), space.size]))
+        limit = min(self._rounding**2 * self._first_squares, _MOST_SHARE**2 * n * squares)
+        if not plain * plain <= limit:
+            self._first_squares = 0.0
+        self._anywhere = bool(count or self._first_squares or (mixes and zeros))
+
+    def _holding(self, candidates: list[Invariant], g: Array) -> list[Invariant]:
+        xp, found = self._space.xp, []
+        numbers = fetched(xp, [part for each in candidates for part in each.sums(xp, g)])
+        for each in candidates:
+            count = 2 + (each.kind != _SUM and each.leaf.is_complex)
+            found.append(each.if_it_holds(numbers[:count], self._rounding))
+            numbers = numbers[count:]
+        return [each for each in found if each]
+
+
+def _start(invariant: Invariant) -> int:
+    return invariant.leaf.start
+
+
+def _squares(xp: Namespace, a: Array) -> Array:
+    """Without a long temporary."""
+    return full_precision_matmul(xp, a)(a, a)
+
+
+def _views(leaf: Leaf, sides: tuple[int, ...]) -> Iterator[Leaf]:
+    """The leaf, after the tables that it may have been flattened from."""
+    if len(leaf.axes) == 1:
+        n = leaf.shape[0]
+        shapes = {(k, n // k) for k in sides if n % k == 0 and k < n}
+        shapes |= {shape[::-1] for shape in shapes}
+        if (side := math.isqrt(n)) ** 2 == n > 1:
+            shapes.add((side, side))
+        yield from (leaf.reshaped(*shape) for shape in sorted(shapes))
+    yield leaf
+
+
+def _sums_of(leaf: Leaf) -> list[Invariant]:
+    found = []
+    for view in _views(leaf, _SHORT_SIDES):
+        axes = [k for k in view.axes if view.shape[k] > 1]
+        for count in range(1, len(axes) + (view is leaf)):
+            found += [Invariant(view, _SUM, some) for some in itertools.combinations(axes, count)]
+    return found
+
+
+def _without_implied(sums: list[Invariant]) -> list[Invariant]:
+    def implies(a: Invariant, b: Invariant) -> bool:
+        is_whole = len(b.axes) == len(b.leaf.axes)
+        same = a.leaf == b.leaf and set(a.axes) < set(b.axes)
+        return a is not b and a.leaf.start == b.leaf.start and (same or is_whole)
+
+    return [b for b in sums if not any(implies(a, b) for a in sums)]
+
+
+def _symmetries_of(leaf: Leaf) -> list[Invariant]:
+    axes = [k for k in leaf.axes if leaf.shape[k] > 1]
+    long = tuple(k for k in axes if leaf.shape[k] > max(_SHORT_SIDES))
+    found = [Invariant(leaf, _FLIP, some) for some in dict.fromkeys([*zip(axes), long]) if some]
+    for view in _views(leaf, ()):
+        pairs = itertools.combinations(view.axes, 2)
+        found += [
+            Invariant(view, _SWAP, (i, j)) for i, j in pairs if view.shape[i] == view.shape[j] > 1
+        ]
+    return found

@@ -1,0 +1,33 @@
+"""The shapes of the arrays that lie in the flat vector."""
+
+import math
+from typing import NamedTuple
+
+from scalcg_xp._basics.arrays import Array, Namespace
+
+
+class Leaf(NamedTuple):
+    start: int
+    shape: tuple[int, ...]  # a complex array has one more axis, of length 2
+    is_complex: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+    @property
+    def axes(self) -> range:
+        """Those of the caller's array."""
+        return range(len(self.shape) - self.is_complex)
+
+    def of(self, xp: Namespace, flat: Array) -> Array:
+        """Its part of a flat vector, in its shape: a view where the library has them."""
+        part = flat if self.size == flat.shape[0] else flat[self.start : self.stop]
+        return part if len(self.shape) == 1 else xp.reshape(part, self.shape)
+
+    def reshaped(self, *shape: int) -> "Leaf":
+        return self._replace(shape=shape + (2,) * self.is_complex)
