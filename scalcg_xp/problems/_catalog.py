@@ -108,6 +108,7 @@ def get(
 ) -> Problem:
     """Build a problem `p` of `n` variables: `p(x)` returns `(f, g)`, and `p.x0` is the start.
 
+    `p.shape` is that of its grid, and `p` also takes x in that shape.
     `p.bounds` is None, or what to pass as `bounds=`.
     `n` defaults to the size in the paper, and `dtype` to float64 where the device has it.
     """
@@ -125,4 +126,5 @@ def get(
     with device_scope(namespace, device):
         function, x0 = _DEFINITIONS[key](spec)
         bounds = _BOUNDS[key](spec) if key in _BOUNDS else None
-    return Problem(key, spec.n, x0, function, namespace, bounds)
+    grid = _grids.shape(spec.n) if _DEFINITIONS[key].__module__ == _grids.__name__ else None
+    return Problem(key, spec.n, x0, function, namespace, bounds, grid)

@@ -67,6 +67,11 @@ class _Grid:
         return [slice(start, min(start + rows, self.ny)) for start in range(0, self.ny, rows)]
 
 
+def shape(n: int) -> tuple[int, int]:
+    grid = _Grid.of(n)
+    return grid.ny, grid.nx
+
+
 def _diffusion(
     xp: Namespace, grid: _Grid, source: _Source, wx: Array = 1.0, wy: Array = 1.0
 ) -> Function:

@@ -54,11 +54,25 @@ class Problem:
     _function: Function = field(repr=False)
     _xp: Namespace = field(repr=False)
     bounds: Bounds | None = field(default=None, repr=False)  # to pass to `minimize`
+    _grid: tuple[int, ...] | None = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its grid, or else (n,). x may have it, or be flat."""
+        return self._grid or (self.n,)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
+        if self._grid and getattr(x, "shape", None) == self._grid:
+            f, g = self(self._xp.reshape(x, (-1,)))
+            return f, self._xp.reshape(g, self._grid)
         if getattr(x, "shape", None) != (self.n,):
-            found = getattr(x, "shape", type(x).__name__)
-            raise ValueError(f"{self.name} takes an array of shape ({self.n},), not {found}.")
+            found, other = (
+                getattr(x, "shape", type(x).__name__),
+                f" or {self._grid}" * bool(self._grid),
+            )
+            raise ValueError(
+                f"{self.name} takes an array of shape ({self.n},){other}, not {found}."
+            )
         # Long trial steps overflow; the inf is the answer.
         with np.errstate(all="ignore"), device_scope(self._xp, compat.device(x)):
             return self._function(x)
