@@ -14,6 +14,7 @@ _BENCHMARKS = {
     "objectives": "one evaluation of each grid problem, against a copy of x",
     "evaluations": "calls of the objective, on real data and test problems",
     "field": "evaluations and seconds on workloads from scientific libraries",
+    "grids": "the learned grid metric, on images, volumes and fields",
     "verdicts": "false successes and failures, in random units",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS",

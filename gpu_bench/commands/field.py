@@ -8,7 +8,7 @@ which the two end in different minima are counted apart, unless there are no oth
 
 import argparse
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.starts is not None and arguments.starts < 1:
         raise ValueError(f"--starts must be 1 or more, not {arguments.starts}.")
     print_machine()
-    workloads = dict(_available(arguments.only))
+    workloads = dict(available(WORKLOADS, arguments.only))
     found: dict[str, list[Comparison]] = {}
 
     def rows() -> Iterator[list[object]]:
@@ -92,10 +92,12 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _available(names: list[str]) -> Iterator[tuple[str, Workload]]:
+def available(
+    workloads: Mapping[str, Callable[[], Workload]], names: list[str]
+) -> Iterator[tuple[str, Workload]]:
     for name in tqdm(names, "loading", disable=None, leave=False):
         try:
-            workload = WORKLOADS[name]()
+            workload = workloads[name]()
         except ImportError as error:
             tqdm.write(f"Left out: {name} ({first_line(error)}); {install_hint('field')}.")
         except OSError as error:  # a pretrained model cannot be downloaded

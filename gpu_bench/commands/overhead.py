@@ -1,7 +1,7 @@
 """The solver's own time per evaluation against n, beside L-BFGS-B with 10 and with 40 pairs.
 
-scalcg+ has its default settings, and is timed once all its pairs are in use. The function is a
-weighted sum of fourth powers. With bounds, 30% of its variables end on one.
+scalcg+ has precond="diagonal", or "grid" on a square x, and is timed once all its pairs are in use.
+The function is a weighted sum of fourth powers. With bounds, 30% of its variables end on one.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import math
 import statistics
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from scalcg_xp import Bounds, minimize
 from scalcg_xp._input.memory_size import automatic_memory
 
 _SIZES = [10, 100, 1000, 10**4, 5 * 10**4, 10**5, 10**6, 10**7]
+_LEAST_SIDE = 16  # of a grid
 _SPAN = 10  # evaluations in one timing: the diagonal is renewed once in about as many
 
 
@@ -68,31 +70,36 @@ def run(arguments: argparse.Namespace) -> None:
 
 _NAMES = [
     f"{name}{box}" for name in ("scalcg+", "L-BFGS-B", "L-BFGS-B 40") for box in ("", ", bounds")
-]
+] + ["scalcg+, grid"]
 
 
 def _take_turns(n: int, pairs: int, arguments: argparse.Namespace) -> dict[str, float]:
-    def ours(meter: Meter, x0: Any, gtol: float, tick: solvers.Tick) -> Any:
-        keywords = {"memory": arguments.pairs, "kernels": arguments.kernels}
+    def ours(precond: str, meter: Meter, x0: Any, gtol: float, tick: solvers.Tick) -> Any:
+        keywords = {"memory": arguments.pairs, "kernels": arguments.kernels, "precond": precond}
         return minimize(meter, x0, jac=True, gtol=gtol, bounds=meter.bounds, **keywords).x
 
-    contenders = [(Solver("", ours), pairs), (solvers.LBFGSB, 10), (solvers.LBFGSB_40, 40)]
+    plain, on_a_grid = (Solver("", partial(ours, precond)) for precond in ("diagonal", "grid"))
+    contenders = [(plain, pairs), (solvers.LBFGSB, 10), (solvers.LBFGSB_40, 40)]
     objective, x0, box = _problem(n)
     runs = [
         (solver, 6 + memory * 5 // 4, bounds)
         for solver, memory in contenders[: 2 + (n <= arguments.largest_for_40)]
         for bounds in (None, box)
     ]
+    names = _NAMES[: len(runs)]
+    if (side := math.isqrt(n)) >= _LEAST_SIDE:
+        names, runs = [*names, _NAMES[-1]], [*runs, (on_a_grid, runs[0][1], None)]
     spans: list[list[float]] = [[] for _ in runs]
     for bounds in (None, box) if n <= 10**5 else ():  # larger sizes reuse what these compile
         _own_seconds(runs[0][0], objective, x0, bounds, runs[0][1], 1)
     enough = time.monotonic() + arguments.seconds
     while not spans[0] or time.monotonic() < enough:
         for own, (solver, untimed, bounds) in zip(spans, runs, strict=True):
-            own += _own_seconds(solver, objective, x0, bounds, untimed, 3 if n <= 10**5 else 1)
+            problem = _as_square(side) if solver is on_a_grid else (objective, x0)
+            own += _own_seconds(solver, *problem, bounds, untimed, 3 if n <= 10**5 else 1)
     return {
         name: statistics.median(own) if own else math.nan
-        for name, own in zip(_NAMES, spans, strict=False)
+        for name, own in zip(names, spans, strict=True)
     }
 
 
@@ -107,6 +114,16 @@ def _problem(n: int) -> tuple[Objective, Any, Bounds]:
         return cubes @ u / 4, cubes
 
     return objective, np.zeros(n), Bounds(-0.7, 0.7)
+
+
+def _as_square(side: int) -> tuple[Objective, Any]:
+    objective, x0, _ = _problem(side * side)
+
+    def shaped(x: Any) -> tuple[Any, Any]:
+        f, g = objective(x.ravel())
+        return f, g.reshape(x.shape)
+
+    return shaped, x0.reshape(side, side)
 
 
 def _own_seconds(

@@ -1,6 +1,7 @@
 """The solver's own time per iteration, objective excluded.
 
-Every solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
+scalcg+ has precond="diagonal", apart from the column for the grid metric, which runs on the
+nonlinear design problem since it would finish torsion too soon. Every other solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
 keeps one at nearly every step. The first iterations, which fill the memories and compile kernels,
 are not timed.
 """
@@ -65,7 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
     repeats = arguments.repeats, arguments.seconds
     plan = Plan(sorted(arguments.n), arguments.dtype, pairs, arguments.iterations, *repeats)
     with device.scope():
-        contenders = ready([*own(device, pairs), *_others(device, pairs)], device, write_line)
+        ours = own(device, pairs) + [on_a_grid(device)] * (not pairs)
+        contenders = ready([*ours, *_others(device, pairs)], device, write_line)
         write_table(device, contenders, plan, write_line)
 
 
@@ -73,6 +75,7 @@ def own(device: Device, pairs: int, label: str = "scalcg+ {}", **keywords: Any) 
     """Ours, on each kind of kernels that the device has."""
     kinds = ["portable"] if device.fused_obstacle else ["fused", "portable"]
     keywords |= {"memory": pairs} if pairs else {}
+    keywords = keywords if "method" in keywords else {"precond": "diagonal"} | keywords
     return [solvers.ours(label.format(kind), kernels=kind, **keywords) for kind in kinds]
 
 
@@ -83,6 +86,11 @@ def _others(device: Device, pairs: int) -> list[Solver]:
         return [*own(device, pairs, "scalcg+ {}, bounds", bounds=Bounds(-9, 9)), solvers.LBFGSB]
     peers = solvers.CG_DESCENT_PLAIN, solvers.CG_DESCENT, solvers.SCIPY_CG, solvers.LBFGSB
     return [*own(device, 0, "scalcg {}", method="scalcg"), *peers]
+
+
+def on_a_grid(device: Device) -> Solver:
+    """With the grid metric, on the best kernels. Its refits count."""
+    return own(device, 0, "scalcg+ {}, grid", precond="grid")[0]
 
 
 def write_table(device: Device, contenders: list[Solver], plan: Plan, write: Write) -> None:
@@ -152,7 +160,15 @@ def _take_turns(
     problem = device.problem("nondquar" if plan.pairs else "torsion", n, plan.dtype)
     if plan.pairs and contenders[0].library is None:
         _require_pairs(problem, plan)
-    timers = {solver.name: timer(device, solver, problem, plan.timed) for solver in contenders}
+    timers = {
+        solver.name: timer(
+            device,
+            solver,
+            device.problem("design", n, plan.dtype) if solver.name.endswith("grid") else problem,
+            plan.timed,
+        )
+        for solver in contenders
+    }
     if with_copy:
         timers["copy"] = lambda deadline: copy_seconds(problem[1], device)
     runs: dict[str, list[float]] = {name: [] for name in timers}
@@ -173,6 +189,8 @@ def _take_turns(
 
 
 def _require_pairs(problem: tuple[Objective, Any], plan: Plan) -> None:
-    warm = minimize(*problem, jac=True, gtol=0, maxiter=plan.timed.start, memory=plan.pairs)
+    warm = minimize(
+        *problem, jac=True, gtol=0, maxiter=plan.timed.start, memory=plan.pairs, precond="diagonal"
+    )
     if warm.npairs != plan.pairs:
         raise RuntimeError(f"only {warm.npairs} pairs are in use; ask for fewer")

@@ -132,3 +132,14 @@ def profiles(
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     figure.suptitle(title)
     _save(figure, path)
+
+
+def against_size(title: str, sizes: Sequence[int], evaluations: Costs, path: Path) -> None:
+    figure = _figure(7, 4)
+    axes = figure.subplots()
+    for name, counts in evaluations.items():
+        axes.loglog(sizes, counts, "o-", label=name)
+    axes.set(title=title, xlabel="variables", ylabel="evaluations")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    _save(figure, path)

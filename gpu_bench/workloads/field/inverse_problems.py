@@ -76,7 +76,7 @@ def waveform_inversion() -> Workload:
 
     data = recorded(torch.tensor(truth, dtype=torch.float32))
     objective = from_torch(lambda speed: ((recorded(speed) - data) ** 2).sum(), shape)
-    return Workload(objective, start, 50, Bounds(1400.0, 2900.0))
+    return Workload(objective, start, 50, Bounds(1400.0, 2900.0), shape=shape)
 
 
 def tomography(side: int = 128, views: int = 60) -> Workload:
@@ -113,4 +113,4 @@ def tomography(side: int = 128, views: int = 60) -> Workload:
     def start(seed: int) -> Any:
         return truth.mean() * np.random.default_rng(seed).uniform(0.9, 1.1, truth.size)
 
-    return Workload(objective, start, 300, Bounds(lower=0.0))
+    return Workload(objective, start, 300, Bounds(lower=0.0), shape=(side, side))

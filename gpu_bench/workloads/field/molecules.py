@@ -45,7 +45,9 @@ def nanoparticle() -> Workload:
     def start(seed: int) -> Any:
         return ideal + 0.1 * np.random.default_rng(seed).normal(size=ideal.size)
 
-    return Workload(objective, start, 200, None, ase_lbfgs(), _springs(ideal, 2.6, 2.0))
+    return Workload(
+        objective, start, 200, None, ase_lbfgs(), _springs(ideal, 2.6, 2.0), shape=(147, 3)
+    )
 
 
 def protein() -> Workload:

@@ -16,6 +16,7 @@ class Workload(NamedTuple):
     own_optimizer: Solver | None = None  # of the field's library, unless that is L-BFGS-B
     precond: Callable[[Any], Any] | None = None  # one that its field would use
     starts: int = 3
+    shape: tuple[int, ...] | None = None  # in which its field holds x
 
 
 def from_torch(loss: Callable[[Any], Any], shape: tuple[int, ...]) -> Objective:
