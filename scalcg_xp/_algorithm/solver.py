@@ -12,7 +12,7 @@ from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
 from scalcg_xp._basics.quiet import quiet_caller
 from scalcg_xp._basics.status import Status
-from scalcg_xp._vectors import InnerProducts, Request, StepUpdate, VectorLayer
+from scalcg_xp._vectors import InnerProducts, Request, Secant, StepUpdate, VectorLayer
 
 
 class Monitor(Protocol):
@@ -215,8 +215,11 @@ class Solver:
         if restart and not (steepest or is_last):
             keep = pairs.pair_to_keep(method, it, p)
         anchor_step = anchor.step if anchor else None
+        secant, gmax = None, max(it.free_gmax, p.free_gmax)
+        if not (steepest or is_last) and 0 < (ys := step / (1 + slide) * p.yd) < math.inf:
+            secant = Secant(ys, gmax)
         move = StepUpdate(
-            step, slide, direction, of_pairs, first_trial, keep, anchor_step, of_metric
+            step, slide, direction, of_pairs, first_trial, keep, anchor_step, of_metric, secant
         )
         slot = self._vectors.advance(move)
         it.first_trial, it.theta, it.steepest = first_trial, theta, steepest

@@ -72,7 +72,8 @@ def cast(xp: Namespace, array: Array, dtype: Any) -> Array:
 
 def device_keyword(like: Array) -> dict[str, Any]:
     """To allocate beside `like`. CuPy has no such keyword, and uses the current device."""
-    return {} if compat.is_cupy_array(like) else {"device": compat.device(like)}
+    is_placed = not compat.is_cupy_array(like) and (device := compat.device(like)) is not None
+    return {"device": device} if is_placed else {}
 
 
 def add_scaled(target: Array, factor: float, array: Array) -> Array:
@@ -81,6 +82,15 @@ def add_scaled(target: Array, factor: float, array: Array) -> Array:
         return target.add_(array, alpha=factor)
     target += factor * array
     return target
+
+
+def scaled_as(xp: Namespace, a: Array, factor: float, dtype: Any) -> Array:
+    """A new array of this dtype, multiplied in the wider precision."""
+    if a.dtype == dtype:
+        return factor * a
+    if xp is np:
+        return np.multiply(a, factor, np.empty(a.shape, dtype), dtype=float, casting="same_kind")
+    return cast(xp, factor * a, dtype) if dtype == xp.float32 else factor * cast(xp, a, dtype)
 
 
 def clipped(xp: Namespace, array: Array, low: Array, high: Array) -> Array:
@@ -102,6 +112,15 @@ def to_host(array: Array) -> NDArray[Any]:
     elif not (compat.is_numpy_array(array) or compat.is_jax_array(array)):
         array = np.from_dlpack(array, device="cpu")
     return np.asarray(array)
+
+
+def uploaded(xp: Namespace, values: NDArray[Any], like: Array) -> Array:
+    """A few host numbers beside `like`, and in its precision if they are floats."""
+    if values.dtype.kind in "fc":
+        is_single = dtype_name(like.dtype) in ("float32", "complex64")
+        kinds = (np.float64, np.float32) if values.dtype.kind == "f" else (complex, np.complex64)
+        values = values.astype(kinds[is_single], copy=xp is not np)
+    return values if xp is np else xp.asarray(values, **device_keyword(like))
 
 
 def joined(xp: Namespace, arrays: Sequence[Array]) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
 from scalcg_xp._input.checks import chosen
-from scalcg_xp._input.memory_size import automatic_memory
+from scalcg_xp._input.memory_size import automatic_memory, has_room_for_structure
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.variables import Variables
 
@@ -42,9 +42,9 @@ def choose_method(settings: Settings) -> Method:
     precond = "caller" if callable(settings.precond) else settings.precond
     if precond and settings.theta and (precond == "identity") == (settings.theta == "diagonal"):
         raise ValueError("precond takes the place of theta: leave one of the two out.")
-    return replace(
-        method, metric=precond or ("diagonal" if method.theta == "diagonal" else "identity")
-    )
+    named = "diagonal" if settings.theta == "diagonal" else "identity" if settings.theta else None
+    # With memory=0 the caller asks for the fewest vectors.
+    return replace(method, metric=precond or named or ("auto" if settings.memory else "diagonal"))
 
 
 def _without_memory(method: Method, settings: Settings) -> Method:
@@ -76,10 +76,11 @@ def sized(
         return replace(method, pairs=0, metric="full", dense_size=total_n)
     if isinstance(settings.memory, int):
         return replace(method, pairs=settings.memory)
-    learns = method.metric == "diagonal"
+    learns = method.metric not in ("identity", "caller")
     pairs, has_room = automatic_memory(total_n, precision, learns, room)
-    if learns and not (has_room or settings.theta):
-        return replace(method, pairs=pairs, metric="identity")
+    has_more = has_room and has_room_for_structure(total_n, precision, pairs, room)
+    if method.metric == "auto" and not has_more:
+        return replace(method, pairs=pairs, metric="diagonal" if has_room else "identity")
     return replace(method, pairs=pairs)
 
 

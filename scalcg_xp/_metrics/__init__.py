@@ -2,9 +2,17 @@
 
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
-from scalcg_xp._metrics.learned import LearnedMetric
+from scalcg_xp._metrics.learned import LearnedDiagonal, LearnedGrid, LearnedMetric
 from scalcg_xp._vectors import Metric
 
-METRICS = {kind.name: kind for kind in (Metric, LearnedMetric, CallersMetric, DenseMetric)}
+# By the name that asks for each.
+METRICS: dict[str, type[Metric]] = {
+    "identity": Metric,
+    "auto": LearnedMetric,
+    "diagonal": LearnedDiagonal,
+    "grid": LearnedGrid,
+    "caller": CallersMetric,
+    "full": DenseMetric,
+}
 
 __all__ = ["METRICS", "dense_refusal"]

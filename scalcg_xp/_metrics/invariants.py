@@ -46,15 +46,17 @@ class Invariant(NamedTuple):
     def sums(self, xp: Namespace, g: Array) -> list[Array]:
         """g.g, and what `holds` needs besides."""
         a = self.leaf.of(xp, g)
+        squares = _squares(xp, joined(xp, [a]))
         if self.kind == _SUM:
-            return [xp.sum(a * a), xp.sum(xp.sum(a, axis=self.axes) ** 2)]
-        return [xp.sum(a * a), xp.sum(a * self._image(xp, a), axis=tuple(self.leaf.axes))]
+            return [squares, xp.sum(xp.sum(a, axis=self.axes) ** 2)]
+        return [squares, xp.sum(a * self._image(xp, a), axis=tuple(self.leaf.axes))]
 
     def if_it_holds(self, sums: Table, rounding: float) -> "Invariant | None":
         squares, *others = sums.tolist()
-        broken, signs, terms = others[0], (), math.prod(self.leaf.shape[k] for k in self.axes)
+        signs: tuple[float, ...] = ()
+        broken, terms = others[0], math.prod(self.leaf.shape[k] for k in self.axes)
         if self.kind != _SUM:
-            signs = tuple(math.copysign(1.0, product) for product in others)  # type: ignore[assignment]
+            signs = tuple(math.copysign(1.0, product) for product in others)
             broken, terms = (squares - sum(map(abs, others))) / 2, 1
         first = max(self.first_squares, squares)
         if broken <= rounding**2 * first < math.inf and broken <= _MOST_SHARE**2 * terms * squares:
@@ -147,17 +149,13 @@ class Invariants:
         if v.box or self._has_zeros:
             support = cast(xp, (d != 0) & (v.g != 0), d.dtype)
             d = d * support
-        v.d = d  # frees the old one
-        pieces, end = [], 0
-        for start, group in itertools.groupby(sorted(self._found, key=_start), _start):
-            a = None
-            for each in group:
-                a = each.leaf.of(xp, d) if a is None else xp.reshape(a, each.leaf.shape)
-                a = each.projected(xp, a, None if support is None else each.leaf.of(xp, support))
-            pieces += [d[end:start], a][start == end :]
-            end = each.leaf.stop
-        if pieces:
-            d = joined(xp, pieces if end == d.shape[0] else [*pieces, d[end:]])
+        v.d = None  # each projection can then free the array before it
+        for each in self._found:
+            leaf = each.leaf
+            a = each.projected(
+                xp, leaf.of(xp, d), None if support is None else leaf.of(xp, support)
+            )
+            d = _with_part(xp, d, leaf, joined(xp, [a]))
         if self._first_squares:
             ones = xp.ones_like(d) if support is None else support
             plain, count = total(fetched(xp, [xp.sum(d), xp.sum(ones)])).tolist()
@@ -177,7 +175,8 @@ class Invariants:
                 g = xp.where(v.box.holds(v.x, g), 0.0, g)
             zeros = cast(xp, xp.any(v.g == 0), g.dtype)
             sums = fetched(xp, [xp.sum(g), _squares(xp, g), zeros]).tolist()
-        self._age, self._found, self._has_zeros = 1, self._holding(self._found, g), bool(sums[2])
+        self._found = _without_implied(self._holding(self._found, g))
+        self._age, self._has_zeros = 1, bool(sums[2])
         plain, squares, zeros, count, n = total(np.array([*sums, len(self._found), space.size]))
         limit = min(self._rounding**2 * self._first_squares, _MOST_SHARE**2 * n * squares)
         if not plain * plain <= limit:
@@ -194,8 +193,13 @@ class Invariants:
         return [each for each in found if each]
 
 
-def _start(invariant: Invariant) -> int:
-    return invariant.leaf.start
+def _with_part(xp: Namespace, flat: Array, leaf: Leaf, values: Array) -> Array:
+    if leaf.size == flat.shape[0]:
+        return values
+    if hasattr(flat, "at"):  # JAX's cannot be written
+        return flat.at[leaf.start : leaf.stop].set(values)
+    flat[leaf.start : leaf.stop] = values
+    return flat
 
 
 def _squares(xp: Namespace, a: Array) -> Array:
@@ -224,13 +228,19 @@ def _sums_of(leaf: Leaf) -> list[Invariant]:
     return found
 
 
-def _without_implied(sums: list[Invariant]) -> list[Invariant]:
-    def implies(a: Invariant, b: Invariant) -> bool:
-        is_whole = len(b.axes) == len(b.leaf.axes)
-        same = a.leaf == b.leaf and set(a.axes) < set(b.axes)
-        return a is not b and a.leaf.start == b.leaf.start and (same or is_whole)
+def _without_implied(found: list[Invariant]) -> list[Invariant]:
+    """A sum follows from any that it is made of, and a flip from the flips of all its axes."""
 
-    return [b for b in sums if not any(implies(a, b) for a in sums)]
+    def is_implied(b: Invariant) -> bool:
+        others = [
+            a for a in found if a is not b and (a.kind, a.leaf.start) == (b.kind, b.leaf.start)
+        ]
+        parts = [a for a in others if a.leaf == b.leaf and set(a.axes) < set(b.axes)]
+        if b.kind == _SUM:
+            return bool(parts or (others and len(b.axes) == len(b.leaf.axes)))
+        return len(parts) == len(b.axes)
+
+    return [each for each in found if not is_implied(each)]
 
 
 def _symmetries_of(leaf: Leaf) -> list[Invariant]:

@@ -99,7 +99,8 @@ class Run:
         pairs = self._pair_precision, method.pairs
         space = Workspace(kernels, adapter, start, pairs, self._scale, self._box)
         self._scale = self._box = None  # it has copies
-        leaves, is_split = self._variables.arrays, self._group.size > 1
+        leaves = tuple(leaf for leaf in self._variables.arrays if leaf.size)
+        is_split = self._group.size > 1
         metric = kind(
             space, MetricOptions(function, terms.bounded, bool(method.max_step), leaves, is_split)
         )

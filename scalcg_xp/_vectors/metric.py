@@ -22,7 +22,7 @@ class MetricOptions(NamedTuple):
     function: Callable[[Array], Array] | None = None  # the caller's preconditioner
     bounded: bool = False  # on any process
     limits_steps: bool = False  # by `max_step`
-    leaves: tuple[Leaf, ...] = ()  # of this process; none if x is sharded over devices
+    leaves: tuple[Leaf, ...] = ()  # of this process, if not empty; none if x is on several devices
     is_split: bool = False  # other processes hold other variables
 
 

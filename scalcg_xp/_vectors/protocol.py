@@ -118,6 +118,13 @@ class RankTwoUpdate(NamedTuple):
     terms: list[tuple[float, float, float]]  # sign, of_y and of_d
 
 
+class Secant(NamedTuple):
+    """The sizes of the latest trial's s and y, by which a metric can bring them into range."""
+
+    ys: float
+    gmax: float  # about that of y
+
+
 class StepUpdate(NamedTuple):
     """Everything that changes between two iterations."""
 
@@ -129,3 +136,4 @@ class StepUpdate(NamedTuple):
     keep: NewPair | None = None
     anchor_step: float | None = None  # the anchor becomes the old x + anchor_step d
     of_metric: RankTwoUpdate | None = None  # the direction must then be -Mg, with the new M
+    secant: Secant | None = None  # if the trial showed positive curvature

@@ -13,8 +13,9 @@ from unittest import mock
 import numpy as np
 from mpi4py import MPI
 
-from scalcg_xp import Bounds, minimize
+from scalcg_xp import Bounds, minimize, problems
 from scalcg_xp._distributed import mpi
+from scalcg_xp._metrics import choosing
 from scalcg_xp._vectors.pairs import Pairs
 
 COMM = MPI.COMM_WORLD
@@ -119,6 +120,25 @@ def always_full(x):
     return objective(x)
 
 
+def on_a_grid(precond=None, fault=None):
+    """Each rank has some rows of torsion, and the sum is kept through the gradient."""
+    problem = problems.get("torsion", 80 * 80)
+    rows = slice(*(2 * edge for edge in EDGES[COMM.rank : COMM.rank + 2]))
+    if COMM.size == 2:
+        rows = slice(40 * COMM.rank, 40 * COMM.rank + 40)
+
+    def share(x):
+        f, g = problem(np.concatenate(COMM.allgather(x)))
+        return f / COMM.size, (g - g.mean())[rows]
+
+    x0 = problem.x0.reshape(problem.shape)
+    fit = mock.Mock(side_effect=fault) if fault and IS_LAST else choosing.fit_grid
+    with mock.patch.object(choosing, "fit_grid", fit):
+        result = minimize(share, x0[rows], jac=True, comm=COMM, precond=precond)
+    drift = COMM.allreduce(float(np.sum(result.x - x0[rows])))
+    return {"drift": drift} | {k: result[k] for k in ("fun", "nfev", "precond", "success")}
+
+
 def own(folder, name):
     return folder / (f"{name}.rank{COMM.rank}of{COMM.size}.npz" if COMM.size > 1 else f"{name}.npz")
 
@@ -192,6 +212,9 @@ def scenarios(folder):
         "mixed checkpoints": lambda: mixed_checkpoints(folder, missing=False),
         "missing checkpoint": lambda: mixed_checkpoints(folder, missing=True),
         "progress": progress,
+        "grid": on_a_grid,
+        "grid, diagonal": lambda: on_a_grid("diagonal"),
+        "grid, no room": lambda: on_a_grid(fault=MemoryError),
     }.items()
 
 

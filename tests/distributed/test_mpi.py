@@ -78,6 +78,18 @@ def test_one_small_collective_per_evaluation(outcomes):
     assert large["renewals"] == 1
 
 
+def test_each_rank_filters_its_own_rows(outcomes):
+    grid, diagonal, cramped = (
+        agreed(outcomes[f"grid{k}"]) for k in ("", ", diagonal", ", no room")
+    )
+    assert [run["precond"] for run in (grid, diagonal, cramped)] == ["grid", "diagonal", "diagonal"]
+    assert grid["nfev"] < 0.6 * diagonal["nfev"]
+    for run in (grid, cramped):
+        assert run["success"]
+        assert run["fun"] == pytest.approx(diagonal["fun"], rel=1e-5)
+        assert abs(run["drift"]) < 1e-9
+
+
 def test_adding_up_the_ranks_gives_no_warning(outcomes):
     assert agreed(outcomes["opposite infinities"]).get("status") == "NOT_FINITE"
 
