@@ -65,7 +65,7 @@ NOTICED = Window(math.ulp(0.0), math.inf, math.inf)
 
 def fitted(stencil: Stencil, i: int, fit: Parabola, steps: Range, window: Window) -> Parabola:
     """Change the step until it is in the window, or as near as it can come."""
-    short, long = 0.0, math.inf  # steps that have failed
+    short, long, noticed = 0.0, math.inf, None  # steps that have failed, and one that f noticed
     while fit.span and stencil.calls_left >= 2 and (factor := window.factor(fit)) != 1:
         short, long = (fit.span, long) if factor > 1 else (short, fit.span)
         step = min(max(factor * fit.span, steps.least), steps.most, stencil.widest(i))
@@ -75,10 +75,11 @@ def fitted(stencil: Stencil, i: int, fit: Parabola, steps: Range, window: Window
             break
         other = stencil.parabola(i, step)
         if math.isfinite(other.change) or factor < 1:
-            fit = other
+            fit, noticed = other, fit if 0 < fit.change < math.inf else noticed
         else:  # beyond the domain
             long = step
-    return fit
+    # A flat step would pass for an exact zero, although a longer one has changed f.
+    return noticed if fit.is_flat and noticed else fit
 
 
 def with_error(stencil: Stencil, i: int, fit: Parabola, noise: float) -> Slope:
