@@ -1,4 +1,4 @@
-"""The optimal design problem, preconditioned by a fast Poisson solver."""
+"""The optimal design problem, with a fast Poisson solver beside the learned preconditioner."""
 
 from typing import Any
 
@@ -20,6 +20,6 @@ def solve_poisson(v: Any) -> Any:
     return dstn(modes / eigenvalues, type=1, norm="ortho").ravel()
 
 
-for name, precond in (("plain", None), ("preconditioned", solve_poisson)):
+for name, precond in (("diagonal", "diagonal"), ("learned", None), ("by hand", solve_poisson)):
     res = minimize(design, design.x0, jac=True, gtol=1e-6, precond=precond)
     print(f"{name:15}{res.nfev:5} evaluations, f = {res.fun:.8f}. {res.message}")

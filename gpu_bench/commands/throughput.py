@@ -1,8 +1,9 @@
 """The solver's own time per iteration, objective excluded.
 
-scalcg+ has precond="diagonal", apart from the column for the grid metric, which runs on the
-nonlinear design problem since it would finish torsion too soon. Every other solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
-keeps one at nearly every step. The first iterations, which fill the memories and compile kernels,
+Every solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
+keeps one at nearly every step. It has precond="diagonal", except in the column for the grid
+metric. That runs on the design problem, since it would finish torsion too soon.
+The first iterations, which fill the memories and compile kernels,
 are not timed.
 """
 

@@ -17,7 +17,7 @@ from scalcg_xp._basics.arrays import (
 )
 from scalcg_xp._basics.backend import get_backend
 from scalcg_xp._kernels import choose_kernels, fused_obstacle
-from scalcg_xp._metrics import METRICS
+from scalcg_xp._metrics import METRICS, DiagonalMetric
 from scalcg_xp._minimize import minimize
 from scalcg_xp._vectors import (
     Box,
@@ -101,10 +101,15 @@ def _exercise(xp: Namespace, device: Any, wanted: str, n: int, precision: str) -
     box = Box(0.25, start["x"] + weights)
     options = MetricOptions(lambda v: weights * v)
     keep = NewPair(0.1 / n**0.5, 0.2 / n**0.5, 0)
-    for name, *geometry in (("diagonal", weights, None), ("caller",), ("diagonal", None, box)):
+    cases: list[Any] = [
+        (DiagonalMetric, weights, None),
+        (METRICS["caller"],),
+        (DiagonalMetric, None, box),
+    ]
+    for kind, *geometry in cases:
         with adapter.scope():
             space = Workspace(kernels, adapter, start, (narrow, _PAIRS), *geometry)
-            layer = LocalLayer(lambda x: (x[0], x * vector()), METRICS[name](space, options))
+            layer = LocalLayer(lambda x: (x[0], x * vector()), kind(space, options))
             for pairs in range(_PAIRS + 1):
                 if pairs == _PAIRS and geometry:
                     yield layer.refit(pairs)

@@ -2,6 +2,7 @@
 
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
+from scalcg_xp._metrics.diagonal import DiagonalMetric
 from scalcg_xp._metrics.learned import LearnedDiagonal, LearnedGrid, LearnedMetric
 from scalcg_xp._vectors import Metric
 
@@ -15,4 +16,4 @@ METRICS: dict[str, type[Metric]] = {
     "full": DenseMetric,
 }
 
-__all__ = ["METRICS", "dense_refusal"]
+__all__ = ["METRICS", "DiagonalMetric", "dense_refusal"]

@@ -8,6 +8,7 @@ direction in the metric Q M Q, and no inner product changes.
 import itertools
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,13 +122,13 @@ class Invariants:
                 candidates += (
                     _sums_of(leaf) if self._options.leaves else [Invariant(leaf, _SUM, (0,))]
                 )
-        self._age, self._found = 0, _without_implied(self._holding(candidates, g))
+        self._age, self._found = 0, self._holding(candidates, g)
         plain, squares, count = total(np.append(sums.sum(axis=0), len(self._found))).tolist()
         if plain * plain <= self._rounding**2 * squares < math.inf and squares:
             if self._options.is_split:
                 self._first_squares = squares
-            elif len(leaves) > 1 and not count:
-                self._found = [Invariant(whole, _SUM, (0,), (), squares)]
+            elif len(leaves) > 1:
+                self._found.append(Invariant(whole, _SUM, (0,), (), squares))
         self._anywhere = bool(count or self._found or self._first_squares)
 
     def find_symmetries(self, leaves: list[Leaf], total: Total) -> None:
@@ -150,7 +151,7 @@ class Invariants:
             support = cast(xp, (d != 0) & (v.g != 0), d.dtype)
             d = d * support
         v.d = None  # each projection can then free the array before it
-        for each in self._found:
+        for each in _without_implied(tuple(self._found)):
             leaf = each.leaf
             a = each.projected(
                 xp, leaf.of(xp, d), None if support is None else leaf.of(xp, support)
@@ -175,7 +176,7 @@ class Invariants:
                 g = xp.where(v.box.holds(v.x, g), 0.0, g)
             zeros = cast(xp, xp.any(v.g == 0), g.dtype)
             sums = fetched(xp, [xp.sum(g), _squares(xp, g), zeros]).tolist()
-        self._found = _without_implied(self._holding(self._found, g))
+        self._found = self._holding(self._found, g)
         self._age, self._has_zeros = 1, bool(sums[2])
         plain, squares, zeros, count, n = total(np.array([*sums, len(self._found), space.size]))
         limit = min(self._rounding**2 * self._first_squares, _MOST_SHARE**2 * n * squares)
@@ -228,12 +229,16 @@ def _sums_of(leaf: Leaf) -> list[Invariant]:
     return found
 
 
-def _without_implied(found: list[Invariant]) -> list[Invariant]:
+@lru_cache(8)
+def _without_implied(found: tuple[Invariant, ...]) -> list[Invariant]:
     """A sum follows from any that it is made of, and a flip from the flips of all its axes."""
 
     def is_implied(b: Invariant) -> bool:
         others = [
-            a for a in found if a is not b and (a.kind, a.leaf.start) == (b.kind, b.leaf.start)
+            a
+            for a in found
+            if a is not b
+            and (a.kind, a.leaf.start, a.leaf.size) == (b.kind, b.leaf.start, b.leaf.size)
         ]
         parts = [a for a in others if a.leaf == b.leaf and set(a.axes) < set(b.axes)]
         if b.kind == _SUM:

@@ -10,7 +10,15 @@ from scalcg_xp._metrics.factors import Factor
 from scalcg_xp._metrics.invariants import Invariants
 from scalcg_xp._metrics.search import Search
 from scalcg_xp._metrics.structured import StructuredMetric
-from scalcg_xp._vectors import Metric, StepUpdate, StoredMetric, Table, Total
+from scalcg_xp._vectors import (
+    Metric,
+    MetricOptions,
+    StepUpdate,
+    StoredMetric,
+    Table,
+    Total,
+    Workspace,
+)
 
 
 class LearnedMetric(Metric):
@@ -24,11 +32,14 @@ class LearnedMetric(Metric):
     def continues(cls, name: str) -> bool:
         return name in (Metric.name, DiagonalMetric.name, *cls.structures)
 
+    def __init__(self, space: Workspace, options: MetricOptions) -> None:
+        super().__init__(space, options)
+        self._used: Metric = DiagonalMetric(space, options)
+        self._invariants, self._search = Invariants(space, options), self._new_search()
+
     def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         space, options = self.space, self.options
         self._invariants = Invariants(space, options, scalars.get("invariants"))
-        self._used: Metric = DiagonalMetric(space, options)
-        self._search = self._new_search()
         if self._search and scalars.get("search"):
             self._search.start(scalars["search"], arrays)
         if "factors" in scalars:

@@ -83,7 +83,7 @@ def test_directions_are_dense_bfgs_matrices(kernels, metric, memory):
 @pytest.mark.parametrize("name", ["torsion", "bearing", "combustion"])
 def test_no_pair_is_kept_while_conjugacy_holds(name, kernels):
     problem = problems.get(name, 2500)
-    result = minimize(problem, problem.x0, jac=True, gtol=1e-6, kernels=kernels)
+    result = minimize(problem, problem.x0, jac=True, gtol=1e-6, kernels=kernels, precond="diagonal")
     assert (result.success, result.npairs) == (True, 0)
     assert set(result.state._vectors) == set("xgd")
 

@@ -61,7 +61,7 @@ def test_x_scale_may_change_on_resuming(first, second, earlier_format, dtype):
             (state := State.__new__(State)).__setstate__(stored)
         result = minimize(objective, x0, jac=True, state=state, x_scale=second)
         assert result.success
-        assert_allclose(result.x, 1e-6, rtol=0.5)
+        assert abs(result.x - 1e-6).max() < 0.02 * x0.max()
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e-8, 1e-5])

@@ -139,7 +139,8 @@ def test_overhead(tmp_path):
 
 
 def test_verdicts():
-    (rows,) = tables(bench("verdicts --problems 6"))
+    rows, traps = tables(bench("verdicts --problems 6"))
+    assert [row["false success"] for row in traps] == ["0"] * 4
     assert [row["false success"] for row in rows if row["solver"] == "scalcg+"] == ["0"] * 4
     assert any(row["false success"] != "0" for row in rows)
 

@@ -208,7 +208,7 @@ def _operation(name, function, owner=""):
     return _recorded(owner + name)(operation)
 
 
-for _name in "add sub mul truediv pow matmul and or".split():  # noqa: SIM905
+for _name in "add sub mul truediv mod pow matmul and or".split():  # noqa: SIM905
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method)))
 for _method in (
@@ -269,13 +269,13 @@ def _using_allocator(allocator):
 
 
 def _mirror(name, real, template):
-    module = types.ModuleType(name)
+    module, owner = types.ModuleType(name), f"{name}.".removeprefix("cupy.")
     for attribute in set(dir(real)) & set(dir(template)):
         value = getattr(template, attribute)
         if attribute.startswith("_") or isinstance(value, types.ModuleType):
             continue
         is_function = callable(value) and not isinstance(value, type)
-        setattr(module, attribute, _operation(attribute, value) if is_function else value)
+        setattr(module, attribute, _operation(attribute, value, owner) if is_function else value)
     module.__all__ = [attribute for attribute in vars(module) if not attribute.startswith("_")]
     return module
 

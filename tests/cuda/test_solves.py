@@ -14,7 +14,9 @@ from tests.cuda import stand_in
 
 
 def events_between_evaluations(gpu, problem, **keywords):
-    """The result, and what the solver did between each two evaluations."""
+    """The result, and what the solver did between each two evaluations after the first two."""
+    if keywords.get("method", "scalcg+") == "scalcg+" and keywords.get("memory") != "full":
+        keywords.setdefault("precond", "diagonal")
     stretches = []
 
     def objective(x):
@@ -27,7 +29,7 @@ def events_between_evaluations(gpu, problem, **keywords):
         gpu.events.append(("iteration", 0))
 
     result = minimize(objective, problem.x0, jac=True, callback=callback, **keywords)
-    return result, stretches[1:]
+    return result, stretches[2:]
 
 
 def of_kind(kind, events):
@@ -85,6 +87,21 @@ def test_the_portable_path_makes_one_small_transfer_per_evaluation(gpu):
         (size,) = of_kind("download", events)
         assert size <= 128
         assert not of_kind("upload", events)
+
+
+@pytest.mark.parametrize("kernels", ["fused", "portable"])
+def test_the_grid_metric_keeps_the_vectors_on_the_device(gpu, kernels):
+    problem, host = (problems.get("design", 72 * 64, xp=xp) for xp in ("cupy", "numpy"))
+    result, stretches = events_between_evaluations(gpu, problem, kernels=kernels, precond=None)
+    assert (result.success, result.precond) == (True, "grid")
+    assert result.fun == pytest.approx(minimize(host, host.x0, jac=True).fun, rel=1e-4)
+    downloads = [of_kind("download", events) for events in stretches]
+    # Only a screening, a fit or a check of the symmetries makes more than one transfer.
+    assert sum(len(sizes) > 1 for sizes in downloads) <= 8 + result.nit // 10
+    assert max(map(max, downloads)) < problem.n
+    assert kernels == "portable" or not any(
+        of_kind("upload", e) for e, d in zip(stretches, downloads, strict=True) if len(d) == 1
+    )
 
 
 @pytest.mark.parametrize(("kernels", "vectors"), [("fused", 7), ("portable", 11)])

@@ -90,6 +90,7 @@ def collectives(repeat):
         comm=Counting(),
         maxiter=3 * repeat,
         memory=4,
+        precond="diagonal",
     )
     sizes = [entry for entry in log if entry != "set-up"]
     counts = {"nfev": result.nfev, "renewals": result.nrestart // 10}

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._kernels import choose_kernels
-from scalcg_xp._metrics import METRICS
+from scalcg_xp._metrics import METRICS, DiagonalMetric
 from scalcg_xp._vectors import (
     Box,
     LocalLayer,
@@ -171,7 +171,8 @@ def play(site, script):
     with adapter.scope():
         space = Workspace(kernels, adapter, own, (script.precision, script.pairs), scale, box)
         options = MetricOptions(lambda v: weights * v)
-        layer = LocalLayer(objective, METRICS[metric or "identity"](space, options))
+        kind = DiagonalMetric if metric == "diagonal" else METRICS[metric or "identity"]
+        layer = LocalLayer(objective, kind(space, options))
         for k, move in enumerate(script.moves):
             if script.renews_before(k):
                 seen[f"gram {k}"] = layer.refit(min(k, script.pairs))

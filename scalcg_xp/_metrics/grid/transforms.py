@@ -1,5 +1,6 @@
 """Orthonormal cosine and sine transforms of type II, by whichever way is quickest."""
 
+import math
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ from scalcg_xp._basics.errors import is_installed
 from scalcg_xp._basics.threads import thread_count
 from scalcg_xp._metrics.axes import along, counted, part, spread
 
-# On the host, a product with the matrix beats SciPy up to the first length. Up to the second it
-# beats NumPy's FFT, and SciPy's where the length has a large prime factor.
-_SHORT, _LONGEST_MATRIX = 96, 700
-# Fewer entries do not repay starting SciPy's threads.
-_LEAST_FOR_THREADS = 100_000
+# On the host, a product with the matrix beats any FFT up to the first length. Up to the second, on
+# enough lines, it beats NumPy's, and SciPy's where the length has a large prime factor.
+_SHORT, _LONGEST_MATRIX, _LEAST_LINES = 96, 700, 32
+# Fewer entries do not repay importing SciPy, or starting its threads.
+_LEAST_FOR_SCIPY, _LEAST_FOR_THREADS = 40_000, 100_000
 
 
 class Axis(NamedTuple):
@@ -26,18 +27,21 @@ def transformed(
     xp: Namespace, a: Array, axes: tuple[Axis, ...], back: bool = False, overwrite: bool = False
 ) -> Array:
     for index, is_odd in axes:
-        m = a.shape[index]
-        if xp is not np:
-            a = (_back_by_fft if back else _by_fft)(xp, a, index, is_odd)
-        elif m <= _SHORT or (m <= _LONGEST_MATRIX and not (_scipy() and is_smooth(m))):
+        m, size = a.shape[index], math.prod(a.shape)
+        fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _SHORT else None
+        suits_a_matrix = m <= min(_LONGEST_MATRIX, size // _LEAST_LINES) and not (
+            fft and is_smooth(m)
+        )
+        if xp is np and (m <= _SHORT or suits_a_matrix):
             matrix = _matrix(m, is_odd, dtype_name(a.dtype))
             a = along(np, matrix.T if back else matrix, a, index)
-        elif fft := _scipy():
-            workers = thread_count() if a.size >= _LEAST_FOR_THREADS else 1
-            function = fft.dst if is_odd else fft.dct
-            a = function(a, 2 + back, None, index, "ortho", overwrite, workers)
+        elif fft:
+            workers = thread_count() if size >= _LEAST_FOR_THREADS else 1
+            a = (fft.dst if is_odd else fft.dct)(
+                a, 2 + back, None, index, "ortho", overwrite, workers
+            )
         else:
-            a = (_back_by_fft if back else _by_fft)(np, a, index, is_odd)
+            a = (_back_by_fft if back else _by_fft)(xp, a, index, is_odd)
         overwrite = True
     return a
 
@@ -68,29 +72,36 @@ def _matrix(m: int, is_odd: bool, dtype: str) -> Any:
 
 
 def _weights(xp: Namespace, a: Array, index: int, is_odd: bool) -> tuple[Array, Array]:
-    """For each frequency, as a complex number: its norm, and a shift by half a cell."""
-    m = a.shape[index]
-    k = spread(xp, counted(xp, a, m) + int(is_odd), index)
-    angle = k * (np.pi / (2 * m))
-    norm = xp.where((k == 0) | (k == m), xp.ones_like(k), 2**0.5 * xp.ones_like(k))
-    cos, sin = norm * xp.cos(angle), norm * xp.sin(angle)
-    return (sin, cos) if is_odd else (cos, -sin)
+    """Complex factors for each frequency, there and back: its norm, and a shift by half a cell."""
+    if xp is np and a.shape[index] <= _LEAST_FOR_SCIPY:
+        return _host_weights(a.shape[index], index, is_odd, dtype_name(a.dtype))
+    return _computed_weights(xp, a, a.shape[index], index, is_odd)
+
+
+@lru_cache(16)
+def _host_weights(m: int, index: int, is_odd: bool, dtype: str) -> tuple[Array, Array]:
+    return _computed_weights(np, np.zeros(0, dtype), m, index, is_odd)
+
+
+def _computed_weights(
+    xp: Namespace, like: Array, m: int, index: int, is_odd: bool
+) -> tuple[Array, Array]:
+    k = spread(xp, counted(xp, like, m + is_odd, int(is_odd)), index)
+    kind = xp.complex64 if like.dtype == xp.float32 else xp.complex128
+    turn = xp.exp(xp.astype(k, kind) * (-0.5j * np.pi / m)) * (1j if is_odd else 1.0)
+    is_end = (k == 0) | (k == m)
+    return xp.where(is_end, 2**0.5 * turn, 2 * turn), xp.where(is_end, 2**0.5 / turn, 1 / turn)
 
 
 def _by_fft(xp: Namespace, a: Array, index: int, is_odd: bool) -> Array:
-    m, (real, imaginary) = a.shape[index], _weights(xp, a, index, is_odd)
+    m = a.shape[index]
     # NumPy stays in float32 only with this norm.
-    waves = xp.fft.rfft(a, n=2 * m, axis=index, norm="ortho")
-    waves = part(waves, index, int(is_odd), m + is_odd)
-    return xp.real(waves) * (2**0.5 * real) - xp.imag(waves) * (2**0.5 * imaginary)
+    waves = part(xp.fft.rfft(a, n=2 * m, axis=index, norm="ortho"), index, int(is_odd), m + is_odd)
+    return xp.real(waves * _weights(xp, a, index, is_odd)[0])
 
 
 def _back_by_fft(xp: Namespace, a: Array, index: int, is_odd: bool) -> Array:
-    m, (real, imaginary) = a.shape[index], _weights(xp, a, index, is_odd)
-    kind = xp.complex64 if a.dtype == xp.float32 else xp.complex128
-    # Dividing by the weights, which are of size 1 or sqrt 2, is this product.
-    share = 2**0.5 / (real * real + imaginary * imaginary)
-    waves = a * (xp.astype(share * real, kind) - 1j * xp.astype(share * imaginary, kind))
+    m, waves = a.shape[index], a * _weights(xp, a, index, is_odd)[1]
     if is_odd:
         waves = xp.concat([xp.zeros_like(part(waves, index, 0, 1)), waves], axis=index)
     return part(xp.fft.irfft(waves, n=2 * m, axis=index, norm="ortho"), index, 0, m)
