@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+from scalcg_xp._basics.jitting import uncompiled
 from scalcg_xp._distributed import MpiGroup, ProcessGroup
 from scalcg_xp._input import Settings, complete, with_signature_of
 from scalcg_xp._reporting import Result
@@ -27,8 +28,8 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
         memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
             "full" keeps a dense, self-scaled inverse Hessian of n * n numbers instead.
-        precond: The metric: "auto", "diagonal", "identity", or a function v -> M v, with M
-            positive definite and near the inverse Hessian.
+        precond: The metric: "auto", "grid", "diagonal", "identity", or a function v -> M v,
+            with M positive definite and near the inverse Hessian.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
         max_step: The most that any variable may move in one step or trial, in the units of x.
         gtol: Succeed when max|g| <= gtol. With neither this nor grtol, a rule that suits any
@@ -55,11 +56,14 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         success, message, backend, history, state, aux`.
         `fun`, `jac` and `aux` are what the objective returned at `x`.
     """
-    group = ProcessGroup() if settings.comm is None else settings.comm
-    if not isinstance(group, ProcessGroup):  # the torch optimizer passes one of its own
-        group = MpiGroup(settings.comm)
+    return uncompiled(_minimize)(settings, unknown_keywords)
+
+
+def _minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
+    group = ProcessGroup() if settings.comm is None else MpiGroup(settings.comm)
     with ExitStack() as cleanup:
         with group.together():
             complete(settings, unknown_keywords)
             run = Run(settings, group, cleanup)
+            cleanup.callback(run.close)
         return run.execute()

@@ -43,8 +43,8 @@ def test_pinn(tmp_path):
 
 
 def test_poisson_preconditioner(tmp_path):
-    plain, preconditioned = numbers_from("poisson_preconditioner", r"(\d+) evaluations", tmp_path)
-    assert preconditioned < plain / 5
+    plain, learned, by_hand = numbers_from("poisson_preconditioner", r"(\d+) evaluations", tmp_path)
+    assert max(learned, by_hand) < plain / 5
 
 
 def test_deconvolution(tmp_path):
@@ -75,3 +75,10 @@ def test_links_lead_somewhere(document):
 def test_every_status_is_documented():
     rows = re.findall(r"^\| (\d+) \| `(\w+)`", (ROOT / "docs" / "status.md").read_text(), re.M)
     assert rows == [(str(status.value), status.name) for status in Status]
+
+
+def test_sharded_model():
+    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    output = run_python(*launch.split(), "examples/sharded_model.py").stdout
+    first, *_, last = map(float, re.findall(r"loss (\S+)", output))
+    assert last < first / 30

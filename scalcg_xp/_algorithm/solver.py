@@ -18,6 +18,7 @@ from scalcg_xp._vectors import InnerProducts, Request, Secant, StepUpdate, Vecto
 class Monitor(Protocol):
     """What the algorithm needs from its surroundings: limits, and someone to report to."""
 
+    latest_f: float  # the solver sets it after each evaluation
     can_stop: bool  # without a limit or a callback, the next two need not be asked
 
     def evaluations_left(self) -> float: ...
@@ -244,6 +245,7 @@ class Solver:
 
     def _read(self, request: Request) -> InnerProducts:
         p = self.products = self._vectors.evaluate(request)
+        self._monitor.latest_f = p.f
         self.metric.check(p)
         return p
 

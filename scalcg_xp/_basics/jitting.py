@@ -1,10 +1,15 @@
-"""Letting JAX compile a function that is written for any library."""
+"""What the compilers of JAX and torch may take, and what they must leave alone."""
 
+import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from scalcg_xp._basics.arrays import Namespace, library_name
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_disabled: dict[Any, Any] = {}
 
 
 @cache
@@ -16,3 +21,11 @@ def jitted(xp: Namespace, function: Callable[..., Any], static: int) -> Callable
 
     compiled: Callable[..., Any] = jax.jit(function, static_argnums=tuple(range(static)))
     return compiled
+
+
+def uncompiled(function: _Function) -> _Function:
+    """Out of the reach of `torch.compile`. What it calls may still be compiled by itself."""
+    if "torch._dynamo" in sys.modules and function not in _disabled:
+        _disabled[function] = sys.modules["torch"].compiler.disable(function)
+    found: _Function = _disabled.get(function, function)
+    return found

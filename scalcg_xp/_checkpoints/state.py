@@ -1,9 +1,7 @@
 """A run, frozen between two iterations."""
 
-import copy
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -68,19 +66,6 @@ class State:
     @classmethod
     def _from_plain(cls, plain: dict[str, Any]) -> "State":
         return cls(*decode(plain["record"] | {"method": DEFAULT_METHOD}, plain["vectors"]))
-
-    def _is_at(self, x: Array) -> bool:
-        own = self._vectors["x"]
-        return bool(own.device == x.device and (own == x).all())
-
-    def _moved_to(self, x: Array) -> "State":
-        """This state's pairs and metric, for use from another point or on another objective."""
-        it = copy.copy(self._header.iterate)
-        it.displace()
-        header = replace(self._header, iterate=it)
-        return State(
-            header, {k: x if k == "x" else self._vectors[k] for k in header.vector_names()}
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"record": encode(self._header), "vectors": dict(self._vectors)}

@@ -68,7 +68,7 @@ def _check_unused(settings: Settings) -> None:
     for name in ("hess", "hessp"):
         if getattr(settings, name) is not None:
             message = f"scalcg_xp does not use Hessians, so {name} has no effect."
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
 
 
 def _refuse_keyword(name: str) -> None:

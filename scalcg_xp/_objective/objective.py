@@ -52,7 +52,7 @@ class Objective:
         self._fun = fun
         self._args = args if isinstance(args, tuple) else (args,)
         self._variables = variables
-        self._maxfev = maxfev or math.inf
+        self.maxfev = maxfev or math.inf
         self.nfev = self.njev = 0
         self.running = False
         self.saved_differences: DifferenceState | None = None
@@ -87,7 +87,7 @@ class Objective:
             self.saved_differences = self._differences.state = state
 
     def evaluations_left(self) -> float:
-        return (self._maxfev - self.nfev) / self.calls_per_evaluation
+        return (self.maxfev - self.nfev) / self.calls_per_evaluation
 
     def __call__(self, flat: Array) -> tuple[Array | float, Array]:
         self.running = True
@@ -185,7 +185,7 @@ class Objective:
 
     def _by_differences(self, differences: Differences, flat: Array) -> tuple[float, Array]:
         held_back = RESERVED_EVALUATIONS * (self._variables.n + 1)
-        spare = self._maxfev - self.nfev - differences.least_calls - held_back
+        spare = self.maxfev - self.nfev - differences.least_calls - held_back
         f, gradient, self.gradient_error = differences(to_host(flat), spare)
         with np.errstate(all="ignore"):
             return f, self._variables.real(gradient)

@@ -44,6 +44,7 @@ class Monitor:
         )
         limits = settings.maxfev, settings.maxtime, self._callback, writer
         self.can_stop = group.size > 1 or any(limit is not None for limit in limits)
+        self.latest_f = math.nan
         self.it: Iterate | None = None  # once the run has a valid one
 
     @contextmanager

@@ -1,12 +1,13 @@
 """One call of `minimize`: building the parts, running the algorithm, and making the result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from scalcg_xp._algorithm import Iterate, Precision, descend
+from scalcg_xp._algorithm import Iterate, Precision, Termination, descend
 from scalcg_xp._basics.arrays import Array
 from scalcg_xp._checkpoints import Checkpointer, State, adapt_to
 from scalcg_xp._distributed import ProcessGroup, require_same_iteration
@@ -17,19 +18,27 @@ from scalcg_xp._objective import Objective, flat_preconditioner
 from scalcg_xp._reporting import Backend, Monitor, Result, summarize
 from scalcg_xp._run.out_of_memory import MemoryRecovery, shortage
 from scalcg_xp._run.terms import Terms, agree, room
-from scalcg_xp._vectors import LocalLayer, MetricOptions, Workspace, pair_precision
+from scalcg_xp._vectors import Leaf, LocalLayer, MetricOptions, Workspace, pair_precision
 
 
 class Run:
     """The constructor checks all input, and does not communicate with other ranks."""
 
-    def __init__(self, settings: Settings, group: ProcessGroup, cleanup: ExitStack) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        group: ProcessGroup,
+        cleanup: ExitStack,
+        leaves: Sequence[Leaf] | None = None,
+    ) -> None:
+        """`leaves` are those that a flat x0 was joined from."""
         self._settings, self._group = settings, group
         method = self._method = choose_method(settings)
         if group.size > 1 and not (settings.jac is True or callable(settings.jac)):
             raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
+        self._leaves = tuple(leaf for leaf in leaves or variables.arrays if leaf.size)
         cleanup.enter_context(variables.scope())
         self._scale = (
             None if settings.x_scale is None else variables.flat_sizes(settings.x_scale, "x_scale")
@@ -57,8 +66,7 @@ class Run:
         choice = choose_kernels(settings.kernels, variables.xp, flat, self._pair_precision)
         temporaries = choice.temporaries(bounded=self._box is not None)
         self._choice, self._room = choice, room(settings, group, variables, flat, temporaries)
-        cleanup.enter_context(choice.adapter.scope())
-        cleanup.callback(choice.kernels.release)
+        self._enter_kernels(cleanup)
         self._monitor = Monitor(
             settings,
             group,
@@ -67,13 +75,27 @@ class Run:
             lambda: self._layer.space.copy_out(self._layer.space.v.x),
             self._checkpointer.writer(self._borrowed_state),
         )
-        cleanup.callback(self._monitor.close)
-        # The monitor refers back to the run, which would keep the vectors until a collection.
-        cleanup.callback(vars(self).clear)
+
+    def _enter_kernels(self, cleanup: ExitStack) -> None:
+        cleanup.enter_context(self._choice.adapter.scope())
+        cleanup.callback(self._choice.kernels.release)
+
+    def close(self) -> None:
+        """The monitor refers back to the run, which would keep the vectors until a collection."""
+        monitor = self._monitor
+        vars(self).clear()
+        monitor.close()
 
     def execute(self) -> Result:
+        self.start()
+        with self._monitor.running():
+            return self._recovery.attempt(lambda: self._result(self._descend()))
+
+    def start(self) -> None:
+        """Agree on the terms, and build or load the vectors."""
         group, resumed, bounded = self._group, self._checkpointer.resumed, self._box is not None
         terms = agree(self._settings, group, self._variables, self._method, bounded, self._room)
+        self._terms = terms
         require_same_iteration(group, resumed, self._objective.nfev)
         with group.together():
             start = self._build_layer(terms)
@@ -82,13 +104,11 @@ class Run:
                 self._layer.space.clip_to_box()
         if resumed and changes:
             adapt_to(group.gather(changes), resumed, self._layer)
-        recovery = MemoryRecovery(group, self._layer, self._monitor, terms.method, self._capture)
-        self._monitor.it = resumed
+        monitor, capture = self._monitor, self._capture
+        self._recovery = MemoryRecovery(group, self._layer, monitor, terms.method, capture)
+        monitor.it = resumed
         if resumed and resumed.pairs:
-            recovery.attempt(partial(self._load_pairs, start, resumed))
-        del start  # it may be all that keeps a stored state alive
-        with self._monitor.running():
-            return recovery.attempt(lambda: self._solve(terms, recovery))
+            self._recovery.attempt(partial(self._load_pairs, start, resumed))
 
     def _build_layer(self, terms: Terms) -> Mapping[str, Array]:
         """Returns the arrays that it started from."""
@@ -99,11 +119,9 @@ class Run:
         pairs = self._pair_precision, method.pairs
         space = Workspace(kernels, adapter, start, pairs, self._scale, self._box)
         self._scale = self._box = None  # it has copies
-        leaves = tuple(leaf for leaf in self._variables.arrays if leaf.size)
-        is_split = self._group.size > 1
-        metric = kind(
-            space, MetricOptions(function, terms.bounded, bool(method.max_step), leaves, is_split)
-        )
+        limits_steps, is_split = bool(method.max_step), self._group.size > 1
+        options = MetricOptions(function, terms.bounded, limits_steps, self._leaves, is_split)
+        metric = kind(space, options)
         metric.start(scalars, start)
         self._layer = LocalLayer(self._objective, metric)
         return start
@@ -112,23 +130,29 @@ class Run:
         with self._group.together():
             self._layer.space.load_pairs(start, resumed.pairs)
 
-    def _solve(self, terms: Terms, recovery: MemoryRecovery) -> Result:
-        group, monitor, variables = self._group, self._monitor, self._variables
-        method, tolerances, _, wanted = terms
-        limits = np.finfo(variables.precision)
-        precision = Precision(variables.precision, float(limits.eps), float(limits.max))
-        layer, displaced = group.share(self._layer), recovery.has_displaced_x
-        termination = descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
-        with group.together():
+    def _descend(self) -> Termination:
+        (method, tolerances, *_), monitor = self._terms, self._monitor
+        limits = np.finfo(name := self._variables.precision)
+        precision = Precision(name, float(limits.eps), float(limits.max))
+        layer, displaced = self._group.share(self._layer), self._recovery.has_displaced_x
+        return descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
+
+    def _summary(self, termination: Termination) -> dict[str, Any]:
+        tolerances, metric = self._terms.tolerances, self._layer.metric
+        return summarize(
+            termination, tolerances, self._variables, self._objective, self._group, metric
+        )
+
+    def _result(self, termination: Termination) -> Result:
+        variables, wanted = self._variables, self._terms.pairs_wanted
+        with self._group.together():
             x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
-            fields = summarize(
-                termination, tolerances, variables, self._objective, group, layer.metric
-            )
+            fields = self._summary(termination)
             fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
             if termination.it.most_pairs >= (limit := self._layer.space.v.pairs.limit) < wanted:
                 fields["message"] += shortage(limit, wanted)
             aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
-            return monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
+            return self._monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
 
     def _borrowed_state(self) -> State | None:
         return self._checkpointer.capture(self._monitor.it, self._layer)

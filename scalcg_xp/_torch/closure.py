@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from scalcg_xp._basics.arrays import Array
+from scalcg_xp._torch.shards import local
 
 _NO_GRADIENT = (
     "The closure gave the optimizer's parameters no gradient. It must compute the loss from them "
@@ -25,21 +26,23 @@ class Closure:
             raise TypeError(f"step needs a closure that returns the loss, not {closure!r:.60}.")
         self._closure, self._parameters = closure, parameters
         self.calls = 0
+        self.is_running = False  # it stays so if the closure raises
         self._cleared: list[tuple[Array, int]] = []  # each .grad before a call, and its version
 
     def __call__(self) -> Any:
         # backward adds to .grad. They are zeroed in place, since a closure may write into them.
         gradients = [p.grad for p in self._parameters if p.grad is not None]
         for gradient in gradients:
-            gradient.detach().zero_()
+            local(gradient).detach().zero_()
         if not self.calls:
             self._cleared = [
                 (p.grad, 0 if p.grad is None else p.grad._version) for p in self._parameters
             ]
         torch.clear_autocast_cache()  # it holds casts of the parameters as they were
-        self.calls += 1
+        self.calls, self.is_running = self.calls + 1, True
         with torch.enable_grad():
             loss = self._closure()
+        self.is_running = False
         if loss is None:
             raise TypeError("The closure returned None: it must return the loss, after backward().")
         return loss
@@ -49,7 +52,7 @@ class Closure:
         gradient, before = self._parameters[k].grad, self._cleared[k][0]
         if gradient is None:
             return False
-        return gradient is not before or bool(gradient.to_dense().any())
+        return gradient is not before or bool(local(gradient).to_dense().any())
 
     def require_gradient(self, loss: Any) -> None:
         """After a first call whose gradient is all zero, which is seldom a true minimum."""

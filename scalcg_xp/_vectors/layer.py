@@ -128,6 +128,10 @@ class LocalLayer:
         self._point = self._v.trial_g = None
         self._v.x = copied(self._kernels.xp, self._v.anchor)
 
+    def move_to(self, x: Array) -> None:
+        self._point = self._v.trial_g = None
+        self._v.x = self.space.copy_in(x)
+
     def refit(self, pairs: int, total: Total = lambda sums: sums) -> Table | None:
         self.space.intact = False
         if self.metric.moves_d:
