@@ -1,154 +1,166 @@
-"""`optim.SCALCG` against `torch.optim.LBFGS` on three small networks.
+"""`optim.SCALCG` on networks: its default, against other metrics, torch's LBFGS and SOAP.
 
-LBFGS, with the strong Wolfe search, gets a number of closure calls. SCALCG, from the same weights
-and with the same history size, then runs until it has met the lowest loss that LBFGS saw.
+With precond="diagonal", it gets a number of closure calls. The table has every optimizer's cost to
+the loss at which that run ends, as a share of that run's, and by how many times its own loss is
+lower after as many calls. All start from the same weights, with one thread.
 """
 
 import argparse
+import importlib.util
 import math
 import statistics
-import time
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from gpu_bench.measuring.meter import FinishedError
-from gpu_bench.output.tables import print_machine, print_table
-from gpu_bench.workloads.applications import table
+from threadpoolctl import threadpool_limits
 
-_Task: TypeAlias = Callable[[], tuple[Any, Callable[[], Any]]]
-"""Builds a model and its loss."""
+from gpu_bench.measuring.descent import Descent
+from gpu_bench.measuring.training import Optimizer, train
+from gpu_bench.output import plots
+from gpu_bench.output.tables import (
+    geometric_mean,
+    print_machine,
+    print_table,
+    stream_table,
+    write_line,
+)
+from gpu_bench.workloads.networks import TASKS, Task
+from scalcg_xp._basics.errors import first_line, install_hint
 
-_MOST_CALLS = 2  # times LBFGS's
+_DEFAULT, _DIAGONAL = "default", 'precond="diagonal"'
+_PEERS = "lbfgs", "full", "soap"
+_MOST_WEIGHTS_FOR_FULL = 2000
+_SOAP_RATES = 1e-3, 3e-3, 1e-2, 3e-2
+_OFF: dict[str, Any] = {"tolerance_grad": 0, "tolerance_change": 0}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--calls", type=int, default=1000)
-    parser.add_argument("--seeds", type=int, default=5, help="the median is shown")
-    parser.add_argument("--history", type=int, nargs="+", default=[10, 100])
-
-
-def _network(*widths: int) -> Any:
-    from torch import nn
-
-    layers = [m for k in range(len(widths) - 1) for m in (nn.Linear(*widths[k : k + 2]), nn.Tanh())]
-    return nn.Sequential(*layers[:-1])
-
-
-def _supervised(
-    name: str, widths: list[int], decay: float, misfit: Callable[[Any, Any], Any]
-) -> Any:
-    import torch
-
-    features, target = map(torch.as_tensor, table(name, standardised=True))
-    features, model = features.float(), _network(features.shape[1], *widths)
-
-    def loss() -> Any:
-        return misfit(model(features), target) + decay * sum(
-            (p * p).sum() for p in model.parameters()
-        )
-
-    return model, loss
-
-
-def _regression() -> Any:
-    return _supervised(
-        "diabetes", [32, 1], 1e-4, lambda out, y: ((out[:, 0] - y.float() / 100) ** 2).mean()
+    parser.add_argument("--seeds", type=int, default=3, help="the median is shown")
+    parser.add_argument("--history", type=int, nargs="+", default=[100], help="LBFGS's pairs")
+    parser.add_argument("--only", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument(
+        "--dtype", nargs="+", choices=("float64", "float32"), default=["float64", "float32"]
     )
-
-
-def _classification() -> Any:
-    from torch.nn.functional import cross_entropy
-
-    return _supervised("digits", [16, 16, 10], 1e-5, cross_entropy)
-
-
-def _physics_informed() -> Any:
-    """-u'' = 9 pi^2 sin(3 pi t), with u = 0 at both ends."""
-    import torch
-
-    model, t = _network(1, 20, 20, 1), torch.linspace(0, 1, 100)[:, None].requires_grad_()
-
-    def loss() -> Any:
-        u = model(t)
-        (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
-        (bend,) = torch.autograd.grad(slope.sum(), t, create_graph=True)
-        residual = bend / (3 * math.pi) ** 2 + torch.sin(3 * math.pi * t)
-        return (residual**2).mean() + (u[[0, -1]] ** 2).sum()
-
-    return model, loss
-
-
-_TASKS: dict[str, _Task] = {
-    "regression": _regression,
-    "classification": _classification,
-    "physics-informed": _physics_informed,
-}
-
-
-def _train(
-    kind: Any, task: _Task, seed: int, history: int, budget: int, target: float
-) -> tuple[float, int, float]:
-    """The lowest loss, the calls and the seconds."""
-    import torch
-
-    torch.manual_seed(seed)
-    model, loss = task()
-    optimizer = kind(
-        model.parameters(),
-        history_size=history,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=0,
-        tolerance_change=0,
-    )
-    losses: list[float] = []
-
-    def closure() -> Any:
-        optimizer.zero_grad()
-        (value := loss()).backward()
-        losses.append(value.item())
-        if len(losses) >= budget or losses[-1] <= target:
-            raise FinishedError
-        return value
-
-    started = time.perf_counter()
-    with suppress(FinishedError):
-        while True:
-            optimizer.step(closure)
-    return min(losses), len(losses), time.perf_counter() - started
+    parser.add_argument("--peers", nargs="*", choices=_PEERS, default=list(_PEERS))
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="the first seed and dtype")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    import torch
+
+    if min(arguments.seeds, arguments.calls) < 1:
+        raise ValueError("--seeds and --calls must be 1 or more.")
+    plots.require_folder(arguments.plot)
+    print_machine()
+    curves: dict[str, dict[str, Descent]] = {}
+    shares: dict[tuple[str, str], list[list[float]]] = {}
+
+    def rows(dtype: str) -> Iterator[list[object]]:
+        for name in arguments.only:
+            try:
+                weights = sum(p.numel() for p in TASKS[name]()[0].parameters())
+            except ImportError as error:
+                write_line(f"Left out: {name} ({first_line(error)}); {install_hint('field')}.")
+                continue
+            for optimizer, runs, figures in _compare(TASKS[name], weights, arguments):
+                curves.setdefault(name, {}).setdefault(optimizer, runs[0])
+                shares.setdefault((dtype, optimizer.partition(", lr")[0]), []).append(figures)
+                yield [
+                    name,
+                    weights,
+                    optimizer,
+                    *("not reached" if k == math.inf else k for k in figures),
+                ]
+
+    header = [
+        "model           ",
+        "weights",
+        "optimizer          ",
+        "calls      ",
+        "seconds    ",
+        "loss lower by",
+    ]
+    threads, default = torch.get_num_threads(), torch.get_default_dtype()
+    try:
+        torch.set_num_threads(1)
+        for dtype in arguments.dtype:
+            torch.set_default_dtype(getattr(torch, dtype))
+            title = (
+                f"In {dtype}, against {arguments.calls} calls: medians of {arguments.seeds} seeds"
+            )
+            with threadpool_limits(1):
+                stream_table(write_line, title, header, rows(dtype))
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(default)
+    means = ([*key, *_summary(found)] for key, found in shares.items() if key[1] != _DIAGONAL)
+    print_table(
+        "Geometric means, where the loss was reached",
+        ["", "", "calls", "seconds", "reached"],
+        means,
+    )
+    if arguments.plot:
+        plots.loss_against_seconds(
+            {name: {k: d[:2] for k, d in found.items()} for name, found in curves.items()},
+            arguments.plot,
+        )
+
+
+def _summary(figures: list[list[float]]) -> list[object]:
+    reached = [row for row in figures if row[0] < math.inf]
+    means = (geometric_mean([row[k] for row in reached]) for k in range(2))
+    return [*means, f"{len(reached)} of {len(figures)}"]
+
+
+def _compare(
+    task: Task, weights: int, arguments: argparse.Namespace
+) -> Iterator[tuple[str, list[Descent], list[float]]]:
+    bases: list[Descent] = []
+    for name, build in _optimizers(task, weights, arguments):
+        train(build, task, 0, 3)  # imports
+        runs = [train(build, task, seed, arguments.calls) for seed in range(arguments.seeds)]
+        bases = bases or runs
+        figures = zip(*map(_against, runs, bases), strict=True)
+        yield name, runs, [statistics.median(column) for column in figures]
+
+
+def _against(run: Descent, base: Descent) -> tuple[float, float, float]:
+    gain = float(base.lowest[-1] / run.lowest[-1])
+    if gain < 1:
+        return math.inf, math.inf, gain
+    (calls, seconds), (its_calls, its_seconds) = (k.cost_to(base.lowest[-1]) for k in (run, base))
+    return calls / its_calls, seconds / its_seconds, gain
+
+
+def _optimizers(
+    task: Task, weights: int, arguments: argparse.Namespace
+) -> Iterator[tuple[str, Optimizer]]:
     from torch.optim import LBFGS
 
     from scalcg_xp.optim import SCALCG
 
-    print_machine()
-    rows, budget = [], arguments.calls
-    for name, task in _TASKS.items():
-        for history in arguments.history:
-            shares = []
-            _train(SCALCG, task, 0, history, 5, -math.inf)  # imports
-            for seed in range(arguments.seeds):
-                target, _, their_time = _train(LBFGS, task, seed, history, budget, -math.inf)
-                loss, calls, seconds = _train(
-                    SCALCG, task, seed, history, _MOST_CALLS * budget, target
-                )
-                shares.append(
-                    (calls / budget, seconds / their_time) if loss <= target else (math.inf,) * 2
-                )
-            of_calls, of_time = zip(*shares, strict=True)
-            rows.append(
-                [
-                    name,
-                    history,
-                    statistics.median(of_calls),
-                    max(of_calls),
-                    statistics.median(of_time),
-                ]
-            )
-    print_table(
-        f"SCALCG's cost to the loss that LBFGS has after {budget} calls, as a share of LBFGS's",
-        ["", "history", "calls, median", "calls, worst seed", "time, median"],
-        rows,
-    )
+    ours: Any = partial(SCALCG, **_OFF)
+    yield _DIAGONAL, partial(ours, precond="diagonal")
+    yield _DEFAULT, ours
+    for pairs in arguments.history * ("lbfgs" in arguments.peers):
+        yield (
+            f"LBFGS, {pairs} pairs",
+            partial(LBFGS, history_size=pairs, line_search_fn="strong_wolfe", **_OFF),
+        )
+    if "full" in arguments.peers and weights <= _MOST_WEIGHTS_FOR_FULL:
+        yield 'memory="full"', partial(ours, memory="full")
+    if "soap" in arguments.peers and importlib.util.find_spec("pytorch_optimizer"):
+        from pytorch_optimizer import SOAP
+
+        def soap(rate: float) -> Optimizer:
+            return partial(SOAP, lr=rate, weight_decay=0.0)
+
+        # Its rate is the best on a quarter of the first seed's run. That search is not charged.
+        best = min(
+            _SOAP_RATES,
+            key=lambda rate: train(soap(rate), task, 0, arguments.calls // 4 + 1).lowest[-1],
+        )
+        yield f"SOAP, lr {best:g}", soap(best)

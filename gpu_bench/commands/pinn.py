@@ -1,7 +1,7 @@
-"""memory="full" on two physics-informed networks, beside the default and two peers.
+"""Two physics-informed networks: the default on a tree of weights, memory="full", and three peers.
 
-They are torch's LBFGS, with its 100 pairs, and SciPy's BFGS. All get the same compiled loss, in
-float64, and the same number of evaluations.
+They are the diagonal, torch's LBFGS with its 100 pairs, and SciPy's BFGS. All get the same compiled
+loss, in float64, and the same number of evaluations.
 """
 
 import argparse
@@ -40,7 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--seeds and --evaluations must be 1 or more.")
     plots.require_folder(arguments.plot)
     print_machine()
-    contenders = _FULL, solvers.ours(), torch_default_lbfgs(), solvers.SCIPY_BFGS
+    others = (
+        _FULL,
+        solvers.ours("diagonal", precond="diagonal"),
+        torch_default_lbfgs(),
+        solvers.SCIPY_BFGS,
+    )
     curves: dict[str, dict[str, tuple[Any, Any]]] = {name: {} for name in _NETWORKS}
 
     def rows() -> Iterator[list[object]]:
@@ -48,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             pinn = build()
             objective = from_jax(pinn.loss)
             objective(pinn.start(0))  # compiles
-            for solver in contenders:
+            for solver in (solvers.on_a_tree(pinn.shapes), *others):
                 runs = [
                     _train(solver, pinn, objective, k, arguments.evaluations)
                     for k in range(arguments.seeds)

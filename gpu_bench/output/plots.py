@@ -143,3 +143,25 @@ def against_size(title: str, sizes: Sequence[int], evaluations: Costs, path: Pat
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     _save(figure, path)
+
+
+def loss_against_seconds(curves: Mapping[str, Mapping[str, Sequence[Any]]], path: Path) -> None:
+    """For each model and optimizer, the losses and their times."""
+    columns = min(4, len(curves))
+    figure = _figure(3.2 * columns, 2.8 * (rows := -(-len(curves) // columns)))
+    panels, colours = list(figure.subplots(rows, columns, squeeze=False).flat), dict[str, str]()
+    lines = {}
+    for axes, (model, runs) in zip(panels, curves.items(), strict=False):
+        for name, (lowest, seconds) in runs.items():
+            name = name.partition(", lr")[0]
+            (lines[name],) = axes.semilogy(
+                seconds, lowest, colours.setdefault(name, f"C{len(colours)}")
+            )
+        axes.set(title=model, xlabel="seconds", ylabel="loss")
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in panels[len(curves) :]:
+        axes.remove()
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False
+    )
+    _save(figure, path)

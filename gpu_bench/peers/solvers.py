@@ -1,9 +1,12 @@
 """Every solver behind one signature. Each stops at max|g| <= gtol, and by no test on f."""
 
 import importlib.util
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpu_bench.measuring.meter import FinishedError, Meter, sides
 from gpu_bench.peers import optax_lbfgs
@@ -45,6 +48,26 @@ def ours(name: str = "scalcg+", **keywords: Any) -> Solver:
 
     pairs = keywords.get("memory")
     return Solver(name, solve, vectors=12 + 2 * (pairs if isinstance(pairs, int) else 0))
+
+
+def on_a_tree(shapes: list[tuple[int, ...]], name: str = "scalcg+") -> Solver:
+    """Ours, with a flat NumPy x given as a tree of arrays of these shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+
+    def split(flat: Any) -> dict[int, Any]:
+        return dict(enumerate(map(np.reshape, np.split(flat, ends), shapes)))
+
+    def join(tree: dict[int, Any]) -> Any:
+        return np.concatenate([tree[k].ravel() for k in range(len(shapes))])
+
+    def solve(meter: Meter, x0: Any, gtol: float, tick: Tick) -> Any:
+        def objective(tree: dict[int, Any]) -> tuple[Any, Any]:
+            f, g = meter(join(tree))
+            return f, split(g)
+
+        return join(minimize(objective, split(x0), jac=True, gtol=gtol, maxiter=_UNLIMITED).x)
+
+    return Solver(name, solve)
 
 
 def _scipy(method: str, **options: float) -> Solve:

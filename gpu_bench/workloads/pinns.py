@@ -11,6 +11,7 @@ class Pinn(NamedTuple):
     loss: Callable[[Any], Any]
     start: Callable[[int], Any]  # Glorot's initial weights, for a seed
     error: Callable[[Any], float]  # against the true solution: relative, in the 2-norm
+    shapes: list[tuple[int, ...]]  # of the matrices and biases that the weights are joined from
 
 
 class _Network:
@@ -18,6 +19,9 @@ class _Network:
 
     def __init__(self, *widths: int) -> None:
         self._shapes = list(itertools.pairwise(widths))
+        self.shapes: list[tuple[int, ...]] = [
+            shape for a, b in self._shapes for shape in ((a, b), (b,))
+        ]
 
     def start(self, seed: int) -> Any:
         random = np.random.default_rng(seed)
@@ -63,7 +67,12 @@ def boundary_problem() -> Pinn:
         residual = bend / (3 * np.pi) ** 2 + np.sin(3 * np.pi * x)
         return jnp.mean(residual**2) + jnp.sum(u(np.array([[0.0], [1.0]])) ** 2)
 
-    return Pinn(loss, network.start, _error(network, fine[:, None], np.sin(3 * np.pi * fine)))
+    return Pinn(
+        loss,
+        network.start,
+        _error(network, fine[:, None], np.sin(3 * np.pi * fine)),
+        network.shapes,
+    )
 
 
 def _cole_hopf(points: Any, viscosity: float) -> Any:
@@ -93,7 +102,9 @@ def burgers(viscosity: float = 0.01 / np.pi, width: int = 20, inside: Any = None
         return jnp.mean(residual**2) + jnp.mean((u(edge) + np.sin(np.pi * edge[:, 0])) ** 2)
 
     fine = random.uniform([-1, 0], [1, 1], (2000, 2))
-    return Pinn(loss, network.start, _error(network, fine, _cole_hopf(fine, viscosity)))
+    return Pinn(
+        loss, network.start, _error(network, fine, _cole_hopf(fine, viscosity)), network.shapes
+    )
 
 
 def resolved_burgers() -> Pinn:

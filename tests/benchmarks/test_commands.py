@@ -147,12 +147,25 @@ def test_verdicts():
 
 def test_pinn(tmp_path):
     rows, own = tables(bench("pinn --evaluations 15 --seeds 1 --n 50 --plot", tmp_path / "a.png"))
-    assert [row["evaluations"] for row in rows] == ["15"] * 8
+    assert [row["evaluations"] for row in rows] == ["15"] * 10
     assert all(is_figure(row["ms per iteration"]) for row in own)
 
 
-def test_networks():
-    assert "| physics-informed" in bench("networks --calls 30 --seeds 1")
+def test_networks(tmp_path):
+    words = "networks --calls 20 --seeds 1 --dtype float32 --only physics-informed image --plot"
+    rows, means = tables(bench(words, tmp_path / "a.png"))
+    assert {"default", "LBFGS, 100 pairs", 'memory="full"'} < {row["optimizer"] for row in rows}
+    assert all(is_figure(row["loss lower by"]) for row in rows)
+    assert len(means) >= 3
+    assert (tmp_path / "a.png").exists()
+
+
+def test_grids(tmp_path):
+    words = "grids --starts 1 --only path classifier --sizes 2500 1e4 --plot"
+    (path, classifier), means, torsion = tables(bench(words, tmp_path / "a.png"))
+    assert float(path["share"]) < 0.2 < float(classifier["of diagonal"]) == 1
+    assert len(means) == len(torsion) == 2
+    assert (tmp_path / "a.png").exists()
 
 
 def test_paper_is_resumable(tmp_path):
