@@ -190,6 +190,7 @@ class Solver:
     def refit_metric(self) -> None:
         """If that is due. The direction stays, since it is downhill in any metric."""
         it = self.it
+        self.metric.see_pairs(it.memory.scales)
         if self.metric.is_due and (gram := self._vectors.refit(it.pairs)) is not None:
             if len(gram) == it.pairs:
                 it.memory.yy = gram

@@ -32,8 +32,30 @@ def full_precision_matmul(xp: Namespace, like: Array) -> Product:
         kind = like.device.type
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             guarded: Product = torch.autocast(kind, enabled=False)(operator.matmul)
-            return guarded
+            return _in_float64 if _has_tf32(like) else guarded
+        if _has_tf32(like):
+            return _in_float64
     return operator.matmul
+
+
+def _has_tf32(like: Array) -> bool:
+    import torch
+
+    if like.device.type != "cuda" or like.dtype != torch.float32:
+        return False
+    switches = torch.backends.cuda.matmul
+    precision = getattr(switches, "fp32_precision", None)  # from torch 2.9
+    return bool(switches.allow_tf32 if precision is None else precision == "tf32")
+
+
+def _in_float64(a: Array, b: Array) -> Array:
+    """Neither TF32 nor autocast touches it. Only a learned metric multiplies two matrices."""
+    if b.ndim > 1:
+        return (a.double() @ b.double()).to(a.dtype)
+    import torch
+
+    with torch.autocast(a.device.type, enabled=False):
+        return a @ b
 
 
 @contextmanager

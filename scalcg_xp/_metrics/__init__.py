@@ -3,7 +3,7 @@
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
 from scalcg_xp._metrics.diagonal import DiagonalMetric
-from scalcg_xp._metrics.learned import LearnedDiagonal, LearnedGrid, LearnedMetric
+from scalcg_xp._metrics.learned import LearnedDiagonal, LearnedGrid, LearnedKronecker, LearnedMetric
 from scalcg_xp._vectors import Metric
 
 # By the name that asks for each.
@@ -12,6 +12,7 @@ METRICS: dict[str, type[Metric]] = {
     "auto": LearnedMetric,
     "diagonal": LearnedDiagonal,
     "grid": LearnedGrid,
+    "kronecker": LearnedKronecker,
     "caller": CallersMetric,
     "full": DenseMetric,
 }

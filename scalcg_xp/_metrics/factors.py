@@ -9,18 +9,32 @@ factor gets its best scale, the numerator is a sum over the leaves, of what is c
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from scalcg_xp._basics.arrays import Array, Namespace, fetched
+from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched
 from scalcg_xp._vectors import Leaf
 
-Steps: TypeAlias = list[tuple[Array, Array]]
-"""Some s and y, in a leaf's shape."""
 
+@dataclass(frozen=True)
+class Steps:
+    """Some s and y of one leaf, each stacked along a first axis."""
 
-def reshaped(xp: Namespace, steps: Steps, leaf: Leaf) -> Steps:
-    return [(xp.reshape(s, leaf.shape), xp.reshape(y, leaf.shape)) for s, y in steps]
+    s: Array
+    y: Array
+
+    def __len__(self) -> int:
+        return int(self.s.shape[0])
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        return ((self.s[k, ...], self.y[k, ...]) for k in range(len(self)))
+
+    def some(self, start: int | None, stop: int | None = None) -> "Steps":
+        return Steps(self.s[start:stop, ...], self.y[start:stop, ...])
+
+    def reshaped(self, xp: Namespace, *shape: int) -> "Steps":
+        return Steps(*(xp.reshape(a, (len(self), *shape)) for a in (self.s, self.y)))
 
 
 class Energies(NamedTuple):
@@ -38,38 +52,48 @@ class Energies(NamedTuple):
 
 
 class Factor:
-    """This one is a diagonal, and the base of the others."""
+    """A positive definite matrix for one leaf. Its `product` is a pure function, for JAX."""
 
-    name = "diagonal"
+    name: str
+    mixes = True  # it is no diagonal
+    batches = True  # `product` also takes stacked operands, for a stack of leaves
+    layout: Hashable = None  # what `product` must know beside its operands
 
-    def __init__(self, xp: Namespace, leaf: Leaf, dtype: Any, values: Array = None) -> None:
-        self.xp, self.leaf, self.dtype, self.values = xp, leaf, dtype, values
+    def __init__(self, xp: Namespace, leaf: Leaf, dtype: Any) -> None:
+        self.xp, self.leaf, self.dtype = xp, leaf, dtype
 
     @classmethod
     def from_stored(
         cls, xp: Namespace, leaf: Leaf, scalars: Any, arrays: Mapping[str, Array]
     ) -> "Factor":
-        return cls(xp, leaf, arrays["values"].dtype, arrays["values"])
+        raise NotImplementedError
 
     def stored(self) -> tuple[Any, dict[str, Array]]:
-        return [], {"values": self.values}
+        raise NotImplementedError
+
+    def operands(self, inverse: bool) -> list[Array]:
+        """The product is proportional to the first."""
+        raise NotImplementedError
+
+    @staticmethod
+    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+        """Of the leaf's array, or of a stack of them. It may overwrite `a`."""
+        raise NotImplementedError
 
     def times(self, a: Array, inverse: bool = False) -> Array:
-        """It may overwrite `a`, which has its dtype."""
-        return a / self.values if inverse else a * self.values
+        """A new array, in the dtype of `a`."""
+        xp, own = self.xp, cast(self.xp, a, self.dtype)
+        own = self.product(xp, self.layout, self.operands(inverse), own)
+        return own if own.dtype == a.dtype else cast(xp, own, a.dtype)
 
     def span(self) -> float:
-        """The ratio of its extreme eigenvalues, apart from any diagonal scaling."""
+        """The ratio of the extreme eigenvalues of its filter, if it has one."""
         return 1.0
 
     def energies(self, steps: Steps) -> Energies:
-        xp = self.xp
-        sums = [
-            xp.sum(a * self.times(1.0 * a, inverse=not side))
-            for step in steps
-            for side, a in enumerate(step)
-        ]
-        return Energies(*fetched(xp, sums).reshape(-1, 2).sum(axis=0).tolist())
+        xp, steps = self.xp, steps.reshaped(self.xp, *self.leaf.shape)
+        sums = [xp.sum(steps.s * self.times(steps.s, True)), xp.sum(steps.y * self.times(steps.y))]
+        return Energies(*fetched(xp, sums).tolist())
 
 
 class Fit(NamedTuple):

@@ -2,14 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from scalcg_xp._basics.arrays import Array, cast, dtype_name, joined, scaled_as
+from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, scaled_as
+from scalcg_xp._basics.jitting import jitted
 from scalcg_xp._metrics.factors import Factor
 from scalcg_xp._metrics.grid import GridFactor
+from scalcg_xp._metrics.kronecker import KroneckerFactor
+from scalcg_xp._metrics.scaling import Scaling
 from scalcg_xp._vectors import Leaf, Metric, MetricOptions, StepUpdate, StoredMetric, Workspace
 
-_KINDS: list[type[Factor]] = [Factor, GridFactor]
+# A checkpoint stores a factor's place in this list.
+_KINDS: list[type[Factor]] = [Scaling, GridFactor, KroneckerFactor]
+
+
+class _Batch(NamedTuple):
+    """Leaves that are alike, and so take the same few calls together."""
+
+    kind: type[Factor]
+    layout: Any
+    dtype: Any
+    leaves: tuple[Leaf, ...]
 
 
 class StructuredMetric(Metric):
@@ -18,40 +31,43 @@ class StructuredMetric(Metric):
     gives_mg = has_learned = True
 
     def __init__(
-        self,
-        space: Workspace,
-        options: MetricOptions,
-        name: str,
-        factors: list[Factor],
-        scales: list[float],
+        self, space: Workspace, options: MetricOptions, factors: list[Factor], scales: list[float]
     ) -> None:
         super().__init__(space, options)
-        self.name, self.factors, self.scales = name, factors, scales
+        self.factors, self.scales = factors, scales
         self.gmax = 1.0  # about the size of the next gradient, which float32 may not hold
+        alike: dict[Any, list[int]] = {}
+        for k, factor in enumerate(factors):
+            key = type(factor), factor.layout, dtype_name(factor.dtype), factor.leaf.shape
+            alike.setdefault(key if factor.batches else k, []).append(k)
+        self._members = list(alike.values())
+        self._batches = tuple(
+            _Batch(
+                type(first := factors[own[0]]),
+                first.layout,
+                first.dtype,
+                tuple(factors[k].leaf for k in own),
+            )
+            for own in self._members
+        )
+        self._operands = {False: self._stacked(inverse=False)}
 
     @classmethod
     def from_stored(
-        cls,
-        space: Workspace,
-        options: MetricOptions,
-        name: str,
-        stored: Any,
-        arrays: Mapping[str, Array],
+        cls, space: Workspace, options: MetricOptions, stored: Any, arrays: Mapping[str, Array]
     ) -> "StructuredMetric":
         xp, factors = space.xp, []
-        for k, (kind, (start, shape, is_complex), is_single, scalars) in enumerate(
-            stored["factors"]
-        ):
+        for k, (kind, leaf, is_single, scalars) in enumerate(stored["factors"]):
             dtype, prefix = xp.float32 if is_single else space.v.x.dtype, f"factor{k}_"
             own = {
                 key.removeprefix(prefix): cast(xp, space.copy_in(arrays[key]), dtype)
                 for key in arrays
                 if key.startswith(prefix)
             }
-            leaf = Leaf(start, tuple(shape), is_complex)
+            leaf = Leaf(leaf[0], tuple(leaf[1]), leaf[2])
             factors.append(_KINDS[kind].from_stored(xp, leaf, scalars, own))
-        metric = cls(space, options, name, factors, list(stored["scales"]))
-        metric.gmax = stored["gmax"]
+        metric = cls(space, options, factors, list(stored["scales"]))
+        metric.gmax, metric.name = stored["gmax"], _KINDS[stored["kind"]].name
         return metric
 
     def stored(self) -> StoredMetric:
@@ -61,7 +77,8 @@ class StructuredMetric(Metric):
             is_single = dtype_name(factor.dtype) == "float32"
             described.append([_KINDS.index(type(factor)), list(factor.leaf), is_single, scalars])
             arrays |= {f"factor{k}_{key}": array for key, array in own.items()}
-        scalars = {"factors": described, "scales": self.scales, "gmax": self.gmax}
+        kind = [kind.name for kind in _KINDS].index(self.name)
+        scalars = {"kind": kind, "factors": described, "scales": self.scales, "gmax": self.gmax}
         return StoredMetric(self.name, scalars, arrays)
 
     def factor_of(self, leaf: Leaf) -> tuple[Factor | None, float]:
@@ -79,17 +96,53 @@ class StructuredMetric(Metric):
         return self._times(g, self.gmax, inverse=False)
 
     def raw(self, kept: Array) -> Array:
+        if True not in self._operands:
+            self._operands[True] = self._stacked(inverse=True)
         return self._times(kept, 1.0, inverse=True)
 
+    def _stacked(self, inverse: bool) -> list[list[Array]]:
+        """The operands of each batch, with the scales in them."""
+
+        def scaled(k: int) -> list[Array]:
+            (first, *others), scale = self.factors[k].operands(inverse), self.scales[k]
+            return [first if scale == 1 else first * (1 / scale if inverse else scale), *others]
+
+        return [
+            scaled(own[0])
+            if len(own) == 1
+            else list(map(self.space.xp.stack, zip(*map(scaled, own), strict=True)))
+            for own in self._members
+        ]
+
     def _times(self, vector: Array, size: float, inverse: bool) -> Array:
-        xp, pieces = self.space.xp, []
-        unit = 2.0 ** min(max(math.frexp(size)[1], -_reach(vector)), _reach(vector))
-        for factor, scale in zip(self.factors, self.scales, strict=True):
-            a = scaled_as(xp, factor.leaf.of(xp, vector), 1 / unit, factor.dtype)
-            scale = unit / scale if inverse else unit * scale
-            pieces.append(scaled_as(xp, factor.times(a, inverse), scale, vector.dtype))
-        return joined(xp, pieces) if pieces else 1.0 * vector
+        xp, unit = self.space.xp, None
+        if not self._batches:
+            return 1.0 * vector
+        if any(batch.dtype != vector.dtype for batch in self._batches):
+            unit = 2.0 ** min(max(math.frexp(size)[1], -900), 900)
+        return jitted(xp, _product, 2)(xp, self._batches, self._operands[inverse], unit, vector)
 
 
-def _reach(vector: Array) -> int:
-    return 100 if dtype_name(vector.dtype) == "float32" else 900
+def _product(
+    xp: Namespace,
+    batches: tuple[_Batch, ...],
+    operands: list[list[Array]],
+    unit: float | None,
+    vector: Array,
+) -> Array:
+    """A factor in a lower precision gets the vector in this `unit`."""
+    pieces: dict[int, Array] = {}
+    rows = vector.shape[:-1]
+    for (kind, layout, dtype, leaves), own in zip(batches, operands, strict=True):
+        parts = [leaf.of(xp, vector) for leaf in leaves]
+        a = parts[0] if len(parts) == 1 else xp.stack(parts, axis=len(rows))
+        if dtype != vector.dtype and unit is not None:
+            a = kind.product(xp, layout, own, scaled_as(xp, a, 1 / unit, dtype))
+            a = scaled_as(xp, a, unit, vector.dtype)
+        else:
+            is_own = len(parts) > 1 or kind is KroneckerFactor  # that one overwrites nothing
+            a = kind.product(xp, layout, own, a if is_own else 1.0 * a)
+        a = xp.reshape(a, (*rows, len(leaves), -1))
+        pieces |= {leaf.start: a[..., k, :] for k, leaf in enumerate(leaves)}
+    ordered = [pieces[start] for start in sorted(pieces)]
+    return ordered[0] if len(ordered) == 1 else xp.concat(ordered, axis=-1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, cast, scaled_as
+from scalcg_xp._basics.arrays import Array, cast, device_keyword, scaled_as
 from scalcg_xp._kernels import on_path
 from scalcg_xp._metrics.factors import Steps
 from scalcg_xp._vectors import Leaf, Secant, Workspace
@@ -16,6 +16,7 @@ from scalcg_xp._vectors import Leaf, Secant, Workspace
 # Up to this n the window has more sums, since their time and memory hardly matter.
 _SMALL = 1 << 12
 _BLOCK = 1 << 15
+_NAMES = "window_s", "window_y"
 
 
 def latest_step(
@@ -43,49 +44,40 @@ class Window:
     def __init__(self, space: Workspace, is_wide: bool) -> None:
         self._space, self._is_wide = space, is_wide
         self.dtype = space.v.x.dtype if is_wide else space.v.pairs.dtype
-        self._most = 4 if space.size <= _SMALL else 2
-        self._sums: Steps = []
+        self._rows = 4 if space.size <= _SMALL else 2
+        self._sums: list[Array] = []  # of s and of y, each with those rows
         self.count = 0
         self.unit = 0.0  # y is divided by it and s multiplied, which brings both into range
 
     def add(self, secant: Secant) -> None:
-        root = math.sqrt(secant.ys)
-        self.unit = self.unit or secant.gmax / root
+        space, root, row = self._space, math.sqrt(secant.ys), self.count % self._rows
+        xp, n, self.unit = space.xp, space.size, self.unit or secant.gmax / root
+        if not self._sums:
+            where = device_keyword(space.v.x)
+            self._sums = [xp.zeros((self._rows, n), dtype=self.dtype, **where) for _ in "sy"]
+        # On the host, blocks need no long temporary and stay in cache.
+        blocks = [slice(k, k + _BLOCK) for k in range(0, n, _BLOCK)] if xp is np else [slice(None)]
         factors = self.unit / root, 1 / (self.unit * root)
-        space, place = self._space, self.count % self._most
-        xp, n = space.xp, space.size
-        if xp is np:  # in blocks, which need no long temporary and stay in cache
-            if self.count == place:
-                self._sums.append((np.zeros(n, self.dtype), np.zeros(n, self.dtype)))
-            for block in (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)):
-                step = latest_step(space, itemgetter(block), factors, self.dtype)
-                for total, values in zip(self._sums[place], step, strict=True):
-                    total[block] += values
-        else:
-            s, y = latest_step(space, lambda a: a, factors, self.dtype)
-            if self.count > place:
-                s += self._sums[place][0]
-                y += self._sums[place][1]
-            self._sums[place : place + 1] = [(s, y)]
+        for block in blocks:
+            for k, values in enumerate(latest_step(space, itemgetter(block), factors, self.dtype)):
+                if hasattr(values, "at"):  # JAX's arrays cannot be written
+                    self._sums[k] = self._sums[k].at[row, block].add(values)
+                else:
+                    self._sums[k][row, block] += values
         self.count += 1
 
     def steps(self, leaf: Leaf) -> Steps:
-        return [(leaf.of(self._space.xp, s), leaf.of(self._space.xp, y)) for s, y in self._sums]
+        rows = min(self.count, self._rows)
+        return Steps(*(leaf.of(self._space.xp, a[:rows, :]) for a in self._sums))
 
     def stored(self) -> tuple[Any, dict[str, Array]]:
-        arrays = {
-            f"window_{side}{k}": a
-            for k, step in enumerate(self._sums)
-            for side, a in zip("sy", step, strict=True)
-        }
-        return [self._is_wide, self.count, self.unit], arrays
+        return [self._is_wide, self.count, self.unit], dict(zip(_NAMES, self._sums, strict=False))
 
     @classmethod
     def from_stored(cls, space: Workspace, stored: Any, arrays: Mapping[str, Array]) -> "Window":
         is_wide, count, unit = stored
         window = cls(space, is_wide)
         window.count, window.unit = count, unit
-        for k in range(min(count, window._most)):
-            s, y = (space.copy_in(arrays[f"window_{side}{k}"]) for side in "sy")
-            window._sums.append((cast(space.xp, s, window.dtype), cast(space.xp, y, window.dtype)))
+        if count:
+            window._sums = [cast(space.xp, space.copy_in(arrays[k]), window.dtype) for k in _NAMES]
         return window

@@ -5,7 +5,7 @@ from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
 from scalcg_xp._vectors.leaf import Leaf
-from scalcg_xp._vectors.metric import Metric, MetricOptions, StoredMetric, Total
+from scalcg_xp._vectors.metric import Metric, MetricOptions, PairScales, StoredMetric, Total
 from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
@@ -38,6 +38,7 @@ __all__ = [
     "Metric",
     "MetricOptions",
     "NewPair",
+    "PairScales",
     "RankTwoUpdate",
     "Request",
     "Secant",

@@ -25,9 +25,9 @@ class Leaf(NamedTuple):
         return range(len(self.shape) - self.is_complex)
 
     def of(self, xp: Namespace, flat: Array) -> Array:
-        """Its part of a flat vector, in its shape: a view where the library has them."""
-        part = flat if self.size == flat.shape[0] else flat[self.start : self.stop]
-        return part if len(self.shape) == 1 else xp.reshape(part, self.shape)
+        """Its part of a flat vector, or of each row, in its shape: a view where that can be."""
+        part = flat if self.size == flat.shape[-1] else flat[..., self.start : self.stop]
+        return part if len(self.shape) == 1 else xp.reshape(part, (*flat.shape[:-1], *self.shape))
 
     def reshaped(self, *shape: int) -> "Leaf":
         return self._replace(shape=shape + (2,) * self.is_complex)

@@ -1,19 +1,26 @@
 """What a metric must offer. `_metrics/` has the metrics themselves."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, cast, to_host
+from scalcg_xp._basics.arrays import Array, cast, fetched
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._vectors.leaf import Leaf
 from scalcg_xp._vectors.protocol import InnerProducts, StepUpdate, Table
 from scalcg_xp._vectors.workspace import Workspace
 
+# Few enough to need no further long vector, and enough to repay the calls.
+_ENTRIES_AT_ONCE = 1 << 18
+
 Total: TypeAlias = Callable[[Table], Table]
 """From one process's sums to those of all. Every process must make the same calls of it."""
+
+PairScales: TypeAlias = dict[int, tuple[float, float]]
+"""For each slot, oldest first: the factors that make its s and y a true step with y.s = 1."""
 
 
 class MetricOptions(NamedTuple):
@@ -36,7 +43,7 @@ class Metric:
     """A positive definite matrix M, near the inverse Hessian, from which every direction starts.
 
     This one is the identity, and the base of all others. The algorithm reads only the attributes
-    below and calls only `check`, `forget` and `set_aside`, so those must be alike on every process.
+    below and calls `check`, `see_pairs`, `forget` and `set_aside`. All are alike on every process.
     """
 
     name = "identity"
@@ -75,6 +82,9 @@ class Metric:
     def observe(self, move: StepUpdate) -> None:
         """See a step, before the vectors take it. It sets `is_due` before it allocates anything."""
 
+    def see_pairs(self, scales: Callable[[], PairScales]) -> None:
+        """Before a refit, which may want to learn from the stored pairs."""
+
     def refit(self, pairs: int, total: Total) -> Table | None:
         """If M changes, bring the pairs along and return this process's share of Y'MY.
 
@@ -101,17 +111,26 @@ class Metric:
         self.forget()
 
     def take_over(self, old: "Metric", pairs: int) -> Table:
-        """Take the place of another metric in mid-run. Returns what `refit` does."""
-        xp, v, gram = self.space.xp, self.space.v, np.zeros((pairs, pairs))
-        times, rows, v.mg = full_precision_matmul(xp, v.x), [], None
-        for slot in range(pairs):
-            s, kept = v.pairs.pair(slot)
+        """Take the place of another metric in mid-run. Returns what `refit` does.
+
+        It calls `raw` and `apply` on several vectors at once, as the rows of a matrix.
+        """
+        xp, v, stored = self.space.xp, self.space.v, self.space.v.pairs
+        times, blocks, v.mg = full_precision_matmul(xp, v.x), [], None
+        for slots, kept in stored.y_rows(
+            pairs, max(1, _ENTRIES_AT_ONCE // max(1, self.space.size))
+        ):
             if (y := old.raw(cast(xp, kept, v.x.dtype))) is None:
-                return gram[:0, :0]
+                return np.zeros((0, 0))
             y, my = (cast(xp, each, kept.dtype) for each in (y, self.apply(y)))
             kept, other = (my, y) if self.gives_mg else (y, my)
-            v.pairs.put(slot, slice(None), s, kept)
-            rows += [times(slab, other) for _, _, slab in v.pairs.used(slot + 1, slice(None))]
-        if rows:
-            gram[np.tril_indices(pairs)] = to_host(xp.concat(rows))
-        return gram + np.tril(gram, -1).T
+            stored.put_y(slots.start, kept)
+            blocks += [
+                (own, slots, times(slab, other.T))
+                for own, _, slab in stored.used(slots.stop, slice(None))
+            ]
+        gram, numbers = np.zeros((pairs, pairs)), fetched(xp, [block for _, _, block in blocks])
+        for rows, columns, block in blocks:
+            products, numbers = np.split(numbers, [math.prod(block.shape)])
+            gram[: columns.stop][rows, columns] = products.reshape(block.shape)
+        return np.triu(gram) + np.triu(gram, 1).T

@@ -1,6 +1,6 @@
 """Storage for the pairs (s, y), allocated as they come."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import array_api_compat as compat
@@ -111,6 +111,23 @@ class Pairs:
             self.y[slab] = self.y[slab].at[row, columns].set(y)
         else:
             self.s[slab][row, columns], self.y[slab][row, columns] = s, y
+
+    def y_rows(self, count: int, most: int) -> Iterator[tuple[slice, Array]]:
+        """The y of the first `count` slots, at most this many at a time."""
+        first = 0
+        while first < count:
+            slab, row = self._places[first]
+            rows = min(most, count - first, self.y[slab].shape[0] - row)
+            yield slice(first, first + rows), self.y[slab][row : row + rows, :]
+            first += rows
+
+    def put_y(self, first: int, rows: Array) -> None:
+        """As `y_rows` gave them."""
+        slab, row = self._places[first]
+        if self._on_jax:
+            self.y[slab] = self.y[slab].at[row : row + rows.shape[0], :].set(rows)
+        else:
+            self.y[slab][row : row + rows.shape[0], :] = rows
 
     def used(self, count: int, columns: slice) -> list[Slab]:
         """The first `count` slots."""

@@ -180,6 +180,9 @@ def _operation(name, function, owner=""):
         inputs = []
         with np.errstate(all="ignore"):
             result = function(*unwrap(args, inputs), **kwargs)
+        if name == "eigh":
+            gpu.events.append(("launch", name))
+            return tuple(map(ndarray, result))
         is_array = isinstance(result, (np.ndarray, np.generic))
         if "matmul" in name and np.ndim(result) and gpu.compute_type != COMPUTE_TYPE_DEFAULT:
             result = (result.view(np.int32) & -(1 << 13)).view(np.float32)  # TF32's ten bits

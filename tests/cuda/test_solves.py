@@ -11,6 +11,7 @@ from scalcg_xp._frontends import selftest
 from scalcg_xp._frontends.cli import main
 from scalcg_xp._kernels import choice
 from tests.cuda import stand_in
+from tests.metrics.test_kronecker import sandwich
 
 
 def events_between_evaluations(gpu, problem, **keywords):
@@ -102,6 +103,31 @@ def test_the_grid_metric_keeps_the_vectors_on_the_device(gpu, kernels):
     assert kernels == "portable" or not any(
         of_kind("upload", e) for e, d in zip(stretches, downloads, strict=True) if len(d) == 1
     )
+
+
+def test_the_launches_of_a_kronecker_metric_do_not_grow_with_equal_layers(gpu):
+    xp = get_backend("cupy")
+
+    def usual_events(layers):
+        on_host, x0 = sandwich((12, 10))
+        stretches, flat = [], xp.zeros(120 * layers)
+
+        def objective(x):
+            stretches.append(list(gpu.events))
+            found = [on_host((k + 1) ** 0.1 * x[k].get()) for k in range(layers)]
+            g = {k: xp.asarray((k + 1) ** 0.1 * g) for k, (_, g) in enumerate(found)}
+            gpu.events.clear()
+            return float(sum(f for f, _ in found)), g
+
+        start = {k: xp.reshape(flat[120 * k : 120 * (k + 1)], x0.shape) for k in range(layers)}
+        result = minimize(objective, start, jac=True, maxiter=30, precond="kronecker")
+        assert result.precond == "kronecker"
+        return sorted(
+            (len(of_kind("launch", e)), len(of_kind("download", e))) for e in stretches[-12:]
+        )[6]
+
+    assert usual_events(2) == usual_events(7)
+    assert usual_events(2)[1] == 1
 
 
 @pytest.mark.parametrize(("kernels", "vectors"), [("fused", 7), ("portable", 11)])

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scalcg_xp._algorithm.direction.step import Step
-from scalcg_xp._vectors import NO_PAIRS, Table
+from scalcg_xp._vectors import NO_PAIRS, PairScales, Table
 
 
 @dataclass
@@ -81,6 +81,11 @@ class LimitedMemory:
         column[slot], with_y[slot], self.weights[slot] = 1 / sy, yy, weight
         inverse[:, slot] = column
         self.yy[slot] = self.yy[:, slot] = with_y
+
+    def scales(self) -> PairScales:
+        of_y = self.weights**-0.5
+        of_s = np.diag(self.inverse) / of_y
+        return {k: (of_s[k], of_y[k]) for k in self.order if 0 < of_s[k] * of_y[k] < np.inf}
 
     def keep_only(self, slots: list[int]) -> None:
         """These, which must be a run of consecutive ages, become slots 0, 1, ..."""

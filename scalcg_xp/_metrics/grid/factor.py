@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from scalcg_xp._basics.arrays import Array, Namespace
-from scalcg_xp._basics.jitting import jitted
 from scalcg_xp._metrics.factors import Factor
 from scalcg_xp._metrics.grid.hats import Hats, interpolated
 from scalcg_xp._metrics.grid.transforms import Axis, transformed
@@ -29,13 +28,14 @@ def cells(leaf: Leaf) -> list[Hats]:
 class GridFactor(Factor):
     """It is given by the logarithms of P and of any D, at the peaks of their hats."""
 
-    name = "grid"
+    name, batches = "grid", False
 
     def __init__(
         self, xp: Namespace, leaf: Leaf, axes: tuple[Axis, ...], log_p: Array, log_d: Array | None
     ) -> None:
         super().__init__(xp, leaf, log_p.dtype)
-        self.axes, self.log_p, self.log_d = axes, log_p, log_d
+        self.layout = self.axes = axes
+        self.log_p, self.log_d = log_p, log_d
         self.p = xp.exp(interpolated(xp, log_p, bands(leaf, axes)))
         self.d = None if log_d is None else xp.exp(interpolated(xp, log_d, cells(leaf)))
 
@@ -53,19 +53,17 @@ class GridFactor(Factor):
     def span(self) -> float:
         return float(self.xp.max(self.p) / self.xp.min(self.p))
 
-    def times(self, a: Array, inverse: bool = False) -> Array:
-        return jitted(self.xp, _times, 3)(self.xp, self.axes, inverse, self.p, self.d, a)
+    def operands(self, inverse: bool) -> list[Array]:
+        return [1 / a if inverse else a for a in (self.p, self.d) if a is not None]
 
-
-def _times(
-    xp: Namespace, axes: tuple[Axis, ...], inverse: bool, p: Array, d: Array | None, a: Array
-) -> Array:
-    def scaled(a: Array, by: Array | None) -> Array:
-        if by is not None and inverse:
-            a /= by
-        elif by is not None:
-            a *= by
+    @staticmethod
+    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+        p, *scales = operands
+        for d in scales:
+            a *= d
+        a = transformed(xp, a, layout, overwrite=True)
+        a *= p
+        a = transformed(xp, a, layout, back=True, overwrite=True)
+        for d in scales:
+            a *= d
         return a
-
-    a = scaled(transformed(xp, scaled(a, d), axes, overwrite=True), p)
-    return scaled(transformed(xp, a, axes, back=True, overwrite=True), d)

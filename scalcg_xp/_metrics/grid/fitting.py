@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched
-from scalcg_xp._metrics.factors import Energies, Fit, Steps, reshaped
+from scalcg_xp._metrics.factors import Energies, Fit, Steps
 from scalcg_xp._metrics.grid.factor import GridFactor, bands, cells, long_axes
 from scalcg_xp._metrics.grid.hats import interpolated, summed
 from scalcg_xp._metrics.grid.screening import basis_gains, lines
@@ -58,18 +58,18 @@ def fit_grid(
 ) -> tuple[Fit, Energies | None]:
     """A new factor, and the energies in the present one. `ys` is the sum of the steps' y.s."""
     best, before = (
-        _refitted(xp, reshaped(xp, steps, present.leaf), present) if present else (None, None)
+        _refitted(xp, steps.reshaped(xp, *present.leaf.shape), present) if present else (None, None)
     )
     if len(given.axes) == 1 and not (best and best.cost < _LEAST_MISFIT_TO_TRY * ys):
-        for leaf in guessed_shapes(xp, given, *steps[-1]):
+        for leaf in guessed_shapes(xp, given, steps.s[-1, ...], steps.y[-1, ...]):
             if not (present and leaf == present.leaf) and not (best and best.cost < _GOOD * ys):
-                other = _first_fit(xp, leaf, reshaped(xp, steps, leaf))
+                other = _first_fit(xp, leaf, steps.reshaped(xp, *leaf.shape))
                 is_present = present and best and best.factor.leaf == present.leaf
                 if not best or other.cost < (_WORTH_A_CHANGE if is_present else 1) * best.cost:
                     best = other
     best = best or _first_fit(xp, given, steps)
     if best.cost > _LEAST_MISFIT_TO_TRY * ys:
-        scaled = _rescaled(xp, reshaped(xp, steps, best.factor.leaf), best.factor)
+        scaled = _rescaled(xp, steps.reshaped(xp, *best.factor.leaf.shape), best.factor)
         best = scaled if scaled.cost < _WORTH_A_CHANGE * best.cost else best
     return Fit(*best), before
 
@@ -103,7 +103,7 @@ def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Ax
     samples = {}
     for index in long_axes(leaf):
         some = lines(leaf, index)
-        s, y = (xp.stack([a[some] for a in side]) for side in zip(*steps, strict=True))
+        s, y = (a[(slice(None), *some)] for a in (steps.s, steps.y))
         scale = 1.0 if d is None else xp.broadcast_to(d, leaf.shape)[some]
         samples[index] = s / scale, y * scale
     gains = basis_gains(xp, samples)

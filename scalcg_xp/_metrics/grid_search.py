@@ -1,19 +1,30 @@
-"""When a run looks for structure. All processes decide together."""
+"""When a run looks for a grid. All processes decide together."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._metrics.choosing import chosen_metric
+from scalcg_xp._metrics.choosing import ADOPT, Rule, chosen_metric, grid_or_diagonal
 from scalcg_xp._metrics.grid import long_axes, looks_like_a_grid
 from scalcg_xp._metrics.structured import StructuredMetric
 from scalcg_xp._metrics.window import Window, latest_step
-from scalcg_xp._vectors import Metric, MetricOptions, Secant, Total, Workspace
+from scalcg_xp._vectors import (
+    Metric,
+    MetricOptions,
+    PairScales,
+    Secant,
+    StepUpdate,
+    Total,
+    Workspace,
+)
 
 # Fits follow this many steps, and then twice as many each time. Each takes the last few.
 _FIRST_FIT, _LONGEST_WINDOW = 4, 4
+# The share of the misfit for which a new fit is worth bringing the pairs along.
+_REFIT = 0.8
 # Once a metric's eigenvalues span this, float32 would hide the small ones from the next fit.
 _MOST_SPAN_IN_FLOAT32 = 2e6
 # On a smaller leaf the pairs learn as much, and a fit takes as long as the whole run.
@@ -22,7 +33,7 @@ _LEAST_SIZE = 200
 _MOST_SCREENED = 3
 
 
-class Search:
+class GridSearch:
     def __init__(self, space: Workspace, options: MetricOptions, is_forced: bool) -> None:
         self._space, self._is_forced = space, is_forced
         self._steps, self._next_fit = 0, _FIRST_FIT
@@ -43,15 +54,19 @@ class Search:
         window, arrays = self._window.stored() if self._window else (None, {})
         return [self._steps, self._next_fit, window], arrays
 
-    def close_window(self) -> None:
+    def reset(self) -> None:
         self._window, self.is_due = None, False
         while self._next_fit <= self._steps + 1:
             self._next_fit *= 2
 
-    def observe(self, secant: Secant, present: Metric) -> None:
+    def observe(self, move: StepUpdate, present: Metric) -> None:
+        if not (secant := move.secant):
+            return
         self._steps += 1
         left = self._next_fit - self._steps
-        if self._window:
+        if present.name == "kronecker":  # its fits take in any grids
+            self.reset()
+        elif self._window:
             self.is_due = left <= 0
             self._window.add(secant)
         elif left <= min(_LONGEST_WINDOW, self._next_fit // 2):
@@ -66,7 +81,7 @@ class Search:
 
         return any(looks_like_a_grid(space.xp, leaf, sample) for leaf in self._screened)
 
-    def refit(self, present: Metric, total: Total) -> Metric | None:
+    def refit(self, present: Metric, pairs: PairScales, total: Total) -> Metric | None:
         """The metric to go on with; None for the diagonal."""
         window, self.is_due = self._window, False
         structured = present if isinstance(present, StructuredMetric) else None
@@ -77,5 +92,11 @@ class Search:
             else:
                 self._next_fit *= 2
             return present
-        self.close_window()
-        return chosen_metric(present, window, self._is_forced, total)
+        self.reset()
+        is_forced, share = self._is_forced, _REFIT if structured else ADOPT
+        return chosen_metric(
+            present,
+            lambda leaf: grid_or_diagonal(present, leaf, window.steps(leaf), is_forced),
+            Rule(_REFIT if structured else math.inf, False) if is_forced else Rule(share),
+            total,
+        )
