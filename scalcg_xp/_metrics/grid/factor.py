@@ -6,7 +6,7 @@ from typing import Any
 from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp._metrics.factors import Factor
 from scalcg_xp._metrics.grid.hats import Hats, interpolated
-from scalcg_xp._metrics.grid.transforms import Axis, transformed
+from scalcg_xp._metrics.grid.transforms import Axis, device_weights, transformed
 from scalcg_xp._vectors import Leaf
 
 # A shorter axis holds channels or coordinates, and is not filtered.
@@ -34,10 +34,11 @@ class GridFactor(Factor):
         self, xp: Namespace, leaf: Leaf, axes: tuple[Axis, ...], log_p: Array, log_d: Array | None
     ) -> None:
         super().__init__(xp, leaf, log_p.dtype)
-        self.layout = self.axes = axes
+        self.axes, self.layout = axes, (axes, log_d is not None)
         self.log_p, self.log_d = log_p, log_d
         self.p = xp.exp(interpolated(xp, log_p, bands(leaf, axes)))
         self.d = None if log_d is None else xp.exp(interpolated(xp, log_d, cells(leaf)))
+        self._weights = device_weights(xp, self.p, axes)
 
     @classmethod
     def from_stored(
@@ -54,16 +55,18 @@ class GridFactor(Factor):
         return float(self.xp.max(self.p) / self.xp.min(self.p))
 
     def operands(self, inverse: bool) -> list[Array]:
-        return [1 / a if inverse else a for a in (self.p, self.d) if a is not None]
+        scales = [1 / a if inverse else a for a in (self.p, self.d) if a is not None]
+        return scales + self._weights
 
     @staticmethod
     def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
-        p, *scales = operands
+        (axes, has_d), (p, *others) = layout, operands
+        scales, weights = others[:has_d], others[has_d:]
         for d in scales:
             a *= d
-        a = transformed(xp, a, layout, overwrite=True)
+        a = transformed(xp, a, axes, overwrite=True, weights=weights)
         a *= p
-        a = transformed(xp, a, layout, back=True, overwrite=True)
+        a = transformed(xp, a, axes, back=True, overwrite=True, weights=weights)
         for d in scales:
             a *= d
         return a

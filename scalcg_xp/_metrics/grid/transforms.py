@@ -1,6 +1,7 @@
 """Orthonormal cosine and sine transforms of type II, by whichever way is quickest."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -24,9 +25,15 @@ class Axis(NamedTuple):
 
 
 def transformed(
-    xp: Namespace, a: Array, axes: tuple[Axis, ...], back: bool = False, overwrite: bool = False
+    xp: Namespace,
+    a: Array,
+    axes: tuple[Axis, ...],
+    back: bool = False,
+    overwrite: bool = False,
+    weights: Sequence[Array] = (),
 ) -> Array:
-    for index, is_odd in axes:
+    """The `weights` are those of `device_weights`, if the caller has kept them."""
+    for k, (index, is_odd) in enumerate(axes):
         m, size = a.shape[index], math.prod(a.shape)
         fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _SHORT else None
         suits_a_matrix = m <= min(_LONGEST_MATRIX, size // _LEAST_LINES) and not (
@@ -41,7 +48,8 @@ def transformed(
                 a, 2 + back, None, index, "ortho", overwrite, workers
             )
         else:
-            a = (_back_by_fft if back else _by_fft)(xp, a, index, is_odd)
+            own = weights[2 * k : 2 * k + 2] or _weights(xp, a, index, is_odd)
+            a = (_back_by_fft if back else _by_fft)(xp, a, index, is_odd, own[back])
         overwrite = True
     return a
 
@@ -71,6 +79,11 @@ def _matrix(m: int, is_odd: bool, dtype: str) -> Any:
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(dtype)
 
 
+def device_weights(xp: Namespace, like: Array, axes: tuple[Axis, ...]) -> list[Array]:
+    """Two for each axis of an array like this. Making them anew would triple the launches."""
+    return [] if xp is np else [each for axis in axes for each in _weights(xp, like, *axis)]
+
+
 def _weights(xp: Namespace, a: Array, index: int, is_odd: bool) -> tuple[Array, Array]:
     """Complex factors for each frequency, there and back: its norm, and a shift by half a cell."""
     if xp is np and a.shape[index] <= _LEAST_FOR_SCIPY:
@@ -93,15 +106,15 @@ def _computed_weights(
     return xp.where(is_end, 2**0.5 * turn, 2 * turn), xp.where(is_end, 2**0.5 / turn, 1 / turn)
 
 
-def _by_fft(xp: Namespace, a: Array, index: int, is_odd: bool) -> Array:
+def _by_fft(xp: Namespace, a: Array, index: int, is_odd: bool, weights: Array) -> Array:
     m = a.shape[index]
     # NumPy stays in float32 only with this norm.
     waves = part(xp.fft.rfft(a, n=2 * m, axis=index, norm="ortho"), index, int(is_odd), m + is_odd)
-    return xp.real(waves * _weights(xp, a, index, is_odd)[0])
+    return xp.real(waves * weights)
 
 
-def _back_by_fft(xp: Namespace, a: Array, index: int, is_odd: bool) -> Array:
-    m, waves = a.shape[index], a * _weights(xp, a, index, is_odd)[1]
+def _back_by_fft(xp: Namespace, a: Array, index: int, is_odd: bool, weights: Array) -> Array:
+    m, waves = a.shape[index], a * weights
     if is_odd:
         waves = xp.concat([xp.zeros_like(part(waves, index, 0, 1)), waves], axis=index)
     return part(xp.fft.irfft(waves, n=2 * m, axis=index, norm="ortho"), index, 0, m)
