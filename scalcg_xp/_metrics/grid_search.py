@@ -23,6 +23,8 @@ from scalcg_xp._vectors import (
 
 # Fits follow this many steps, and then twice as many each time. Each takes the last few.
 _FIRST_FIT, _LONGEST_WINDOW = 4, 4
+# Below this n the first screening is left out, since it would take half an iteration's time.
+_SMALL = 2000
 # The share of the misfit for which a new fit is worth bringing the pairs along.
 _REFIT = 0.8
 # Once a metric's eigenvalues span this, float32 would hide the small ones from the next fit.
@@ -36,7 +38,8 @@ _MOST_SCREENED = 3
 class GridSearch:
     def __init__(self, space: Workspace, options: MetricOptions, is_forced: bool) -> None:
         self._space, self._is_forced = space, is_forced
-        self._steps, self._next_fit = 0, _FIRST_FIT
+        is_small = space.size < _SMALL and not (is_forced or options.is_split)
+        self._steps, self._next_fit = 0, _FIRST_FIT * (1 + is_small)
         self._window: Window | None = None
         self._is_promising = False  # on this process, by the latest screening
         large = [leaf for leaf in options.leaves if leaf.size >= _LEAST_SIZE or is_forced]

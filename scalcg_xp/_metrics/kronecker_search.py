@@ -22,7 +22,7 @@ from scalcg_xp._metrics.structured import StructuredMetric
 from scalcg_xp._vectors import Leaf, Metric, MetricOptions, PairScales, StepUpdate, Total, Workspace
 
 # The kinds of factor are compared after this many kept pairs, and then after twice as many.
-_FIRST_REVIEW = 16
+_FIRST_REVIEW = 32
 # A fit takes the newest pairs: at least and at most this many. A screening takes the third number.
 _FEWEST, _MOST, _SCREENED = 4, 20, 8
 # The kept pairs between two fits: a share of all so far, within these limits.

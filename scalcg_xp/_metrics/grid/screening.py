@@ -19,7 +19,7 @@ Sampler: TypeAlias = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
 """The s and y of a step, at the entries that a function picks from a flat vector."""
 
 # The entries of a sample: for neighbours, and for whole lines along an axis.
-_FEW, _MANY = 1024, 16384
+_FEW, _MANY = 512, 16384
 # A flat array may interleave up to this many channels.
 _MOST_CHANNELS = 4
 # The least ratio between the roughness of s and of y, beyond what chance gives.

@@ -14,7 +14,7 @@ from scalcg_xp._metrics.kronecker.factor import KroneckerFactor, is_dense, lengt
 from scalcg_xp._vectors import Leaf
 
 # The share of their mean diagonal that A and B get. It limits what one fit can change.
-_DAMPING = 0.03
+_DAMPING = 0.01
 # The share of its trace that a matrix gets on its diagonal, which keeps it positive definite under
 # rounding, and the pairs' M y invertible.
 _FLOOR = {"float64": 1e-9, "float32": 3e-5}

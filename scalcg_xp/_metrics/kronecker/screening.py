@@ -9,13 +9,16 @@ from scalcg_xp._vectors import Leaf
 
 _SIDE = 24
 # The least mean square by which the correlations of y must differ from those of s, for each row.
-_CLEAR = 0.3
+_CLEAR = 0.1
 
 
 def rows_may_be_coupled(
     xp: Namespace, leaf: Leaf, pairs: list[tuple[Array, Array]], count: int
 ) -> bool:
-    """Whether the correlations of y differ from those of s alike in both halves of the pairs."""
+    """Whether the correlations of y differ from those of s alike in both halves of the pairs.
+
+    Only signs count. So a few large entries prove nothing, and a diagonal shows no difference.
+    """
     first, rest = lengths_of(leaf)[0], math.prod(lengths_of(leaf)[1:])
     rows, columns = (
         min(first, _SIDE**2 // min(rest, _SIDE)),
@@ -25,13 +28,12 @@ def rows_may_be_coupled(
     corners = [
         xp.reshape(a[leaf.start : stop], (rows, rest))[:, :columns] for pair in pairs for a in pair
     ]
-    both, agreements = xp.reshape(xp.stack(corners), (2, -1, 2, rows, columns)), []
+    both, agreements = xp.reshape(xp.sign(xp.stack(corners)), (2, -1, 2, rows, columns)), []
     sides = [both] * is_dense(leaf, first, count)
     if any(is_dense(leaf, m, count) for m in lengths_of(leaf)[1:]):
         sides.append(transposed(xp, both))
     for a in (side[..., : min(side.shape[-2], _SIDE), :] for side in sides):
-        a = a / (xp.sqrt(xp.sum(a * a, axis=(1, 4), keepdims=True)) + 1e-37)
-        correlations = xp.sum(a @ transposed(xp, a), axis=1)
+        correlations = xp.sum(a @ transposed(xp, a), axis=1) / (a.shape[1] * a.shape[-1])
         differences = correlations[:, 1, ...] - correlations[:, 0, ...]
         agreements.append(xp.sum(differences[0, ...] * differences[1, ...]) / a.shape[-2])
     return bool((fetched(xp, agreements) > _CLEAR).any())
