@@ -17,12 +17,16 @@ from scalcg_xp._metrics.choosing import (
     refitted,
 )
 from scalcg_xp._metrics.factors import Steps
+from scalcg_xp._metrics.grid import GridFactor
 from scalcg_xp._metrics.kronecker import KroneckerFactor, has_a_dense_axis, rows_may_be_coupled
 from scalcg_xp._metrics.structured import StructuredMetric
 from scalcg_xp._vectors import Leaf, Metric, MetricOptions, PairScales, StepUpdate, Total, Workspace
 
 # The kinds of factor are compared after this many kept pairs, and then after twice as many.
 _FIRST_REVIEW = 32
+# A grid's rows are coupled, so it passes any screening, and a trial fit takes as long as some 25
+# iterations. That is a tenth of the run only after this many pairs.
+_FIRST_REVIEW_OF_A_GRID = 256
 # A fit takes the newest pairs: at least and at most this many. A screening takes the third number.
 _FEWEST, _MOST, _SCREENED = 4, 20, 8
 # The kept pairs between two fits: a share of all so far, within these limits.
@@ -70,7 +74,8 @@ class KroneckerSearch:
         is_in_use, is_review = present.name == KroneckerFactor.name, self._kept >= self._next_review
         if is_review:
             self._next_fit = self._next_review = 2 * self._kept
-        if not (is_in_use or self._is_forced or total(np.array([self._screen(newest)]))[0]):
+        is_certain = is_in_use or self._is_forced
+        if not (is_certain or total(np.array([self._screen(present, newest)]))[0]):
             return present
 
         def choose(leaf: Leaf) -> Choice:
@@ -79,20 +84,21 @@ class KroneckerSearch:
                 return among_all(present, leaf, steps, self._count, self._is_forced)
             return refitted(present, leaf, steps, self._count)
 
-        rule = Rule(math.inf, may_go_back=is_review) if is_in_use else Rule(ADOPT)
+        rule = Rule(math.inf if is_in_use else ADOPT, may_go_back=is_in_use and is_review)
         new = chosen_metric(present, choose, ALWAYS if self._is_forced else rule, total)
         if new and new.name == KroneckerFactor.name:
             wait = min(max(_SHORTEST_WAIT, int(_SHARE * self._kept)), _LONGEST_WAIT)
             self._next_fit = self._kept + wait
         return new
 
-    def _screen(self, pairs: PairScales) -> float:
+    def _screen(self, present: Metric, pairs: PairScales) -> float:
         """It sees My where the pairs hold that, and so only what the present metric leaves."""
         slots, stored = list(pairs)[-min(_SCREENED, len(pairs) // 2 * 2) :], self._space.v.pairs
         some = [stored.pair(slot) for slot in slots]
-        return any(
-            rows_may_be_coupled(self._space.xp, leaf, some, self._count) for leaf in self._screened
-        )
+        leaves = self._screened
+        if isinstance(present, StructuredMetric) and self._kept < _FIRST_REVIEW_OF_A_GRID:
+            leaves = [leaf for leaf in leaves if type(present.factor_of(leaf)[0]) is not GridFactor]
+        return any(rows_may_be_coupled(self._space.xp, leaf, some, self._count) for leaf in leaves)
 
     def _steps(self, present: Metric, leaf: Leaf, pairs: PairScales) -> Steps:
         xp, v, scales = self._space.xp, self._space.v, np.array(list(pairs.values()))
