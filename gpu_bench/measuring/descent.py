@@ -12,7 +12,8 @@ from gpu_bench.peers.solvers import Solver
 from scalcg_xp import Bounds
 
 # A run is at a minimum once this many evaluations have gained less than this share of its whole
-# decrease. Every solver is stopped by this one rule, since their own tests differ.
+# decrease. Every solver is stopped by this one rule, since their own tests differ. One of them must
+# also be near the lowest f: a run that slides evaluates only trials, which may lie far above it.
 _WINDOW, _LEVEL = 20, 1e-7
 # Two runs are compared this share of the decrease above the higher of their last values, which
 # keeps rounding error out of it. A minimum is worse than another if it is 100 times as far above.
@@ -48,14 +49,16 @@ def record(
     level: float = _LEVEL,
 ) -> Descent:
     lowest: list[float] = []
-    seconds = []
+    values, seconds = [], []
 
     def recorded(x: Any) -> tuple[Any, Any]:
         f, g = objective(x)
         lowest.append(min([*lowest[-1:], f]))
+        values.append(f)
         seconds.append(time.perf_counter() - started)
         gain = lowest[-_WINDOW - 1] - lowest[-1] if len(lowest) > _WINDOW else np.inf
-        if gain < level * (lowest[0] - lowest[-1]):
+        decrease, excess = lowest[0] - lowest[-1], min(values[-_WINDOW:]) - lowest[-1]
+        if gain < level * decrease and excess < 100 * _SLACK * decrease:
             raise FinishedError
         return f, g
 
