@@ -50,6 +50,18 @@ def test_long_axes_with_short_ones_beside_them(shape, axes, share, flat):
     assert_pays(objective, x0.ravel() if flat else x0, share)
 
 
+@pytest.mark.parametrize("shape", [(3000,), (45, 64), (200, 210), (20, 24, 27)])
+def test_periodic_edges_are_found(shape):
+    data = np.random.default_rng(0).normal(size=shape)
+
+    def objective(x):
+        tension = sum(2 * x - np.roll(x, 1, k) - np.roll(x, -1, k) for k in range(x.ndim))
+        g = 1000 * tension + x - data
+        return np.vdot(x, g - data) / 2, g
+
+    assert assert_pays(objective, 0 * data, 0.5).nfev < 50
+
+
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
 def test_other_dtypes(dtype):
     assert_pays(*membrane((64, 72), dtype=dtype), 0.6, jac=True)

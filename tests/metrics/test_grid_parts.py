@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.fftpack
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
@@ -12,17 +13,24 @@ from scalcg_xp._metrics.factors import Steps
 from scalcg_xp._metrics.grid import fit_grid, transforms
 from scalcg_xp._metrics.grid.hats import Hats
 from scalcg_xp._metrics.grid.shapes import guessed_shapes
-from scalcg_xp._metrics.grid.transforms import Axis, transformed
+from scalcg_xp._metrics.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
 from scalcg_xp._vectors import Leaf
 from tests.metrics.grids import laplacian
 
 RANDOM = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("is_odd", [False, True])
+def fourier(a, axis, norm):
+    """FFTPACK's order is the mean, and then each frequency's cosine and sine."""
+    m = a.shape[axis]
+    norms = np.sqrt(np.r_[1, np.full(m - 2, 2), 1 + m % 2] / m)
+    return np.moveaxis(scipy.fftpack.rfft(np.moveaxis(a, axis, -1)) * norms, -1, axis)
+
+
+@pytest.mark.parametrize("edge", [FREE, FIXED, PERIODIC])
 @pytest.mark.parametrize("way", ["numpy", "numpy without scipy", "torch", "array_api_strict"])
-@pytest.mark.parametrize("shape", [(16,), (17, 3), (20, 101, 2), (2, 128), (701, 2), (800,)])
-def test_the_transforms_are_scipys(shape, way, is_odd, monkeypatch):
+@pytest.mark.parametrize("shape", [(16,), (17, 3), (20, 101, 2), (2, 128), (701, 60), (800,)])
+def test_the_transforms_are_scipys(shape, way, edge, monkeypatch):
     xp, a, axis = (
         np if "numpy" in way else get_backend(way),
         RANDOM.normal(size=shape),
@@ -30,9 +38,9 @@ def test_the_transforms_are_scipys(shape, way, is_odd, monkeypatch):
     )
     if "without" in way:
         monkeypatch.setattr(transforms, "_scipy", lambda: None)
-    axes = (Axis(int(axis) - len(shape), is_odd),)
+    axes = (Axis(int(axis) - len(shape), edge),)
     there = transformed(xp, xp.asarray(a), axes)
-    expected = (scipy.fft.dst if is_odd else scipy.fft.dct)(a, axis=axis, norm="ortho")
+    expected = (scipy.fft.dct, scipy.fft.dst, fourier)[edge](a, axis=axis, norm="ortho")
     assert_allclose(to_host(there), expected, atol=1e-12)
     assert_allclose(to_host(transformed(xp, there, axes, back=True)), a, atol=1e-12)
     assert transformed(xp, xp.asarray(a.astype("float32")), axes).dtype == xp.float32
@@ -63,7 +71,7 @@ def test_the_fit_finds_the_edges_and_the_inverse_of_a_laplacian(fixed):
         steps.append(np.array([s, times(s)]) / np.sqrt(np.vdot(s, times(s))))
     factor = fit_grid(np, leaf, Steps(*np.stack(steps, axis=1)), 4.0, None)[0].factor
     m = np.array([factor.times(a.copy()).ravel() for a in units])
-    assert tuple(axis.is_odd for axis in factor.axes) == fixed
+    assert tuple(axis.edge == FIXED for axis in factor.axes) == fixed
     assert_allclose(m, m.T, atol=1e-12 * m.max())
     assert_allclose(factor.times(factor.times(units[7].copy()), inverse=True), units[7], atol=1e-10)
     values = np.linalg.eigvals(m @ h).real

@@ -18,7 +18,7 @@ def long_axes(leaf: Leaf) -> list[int]:
 
 
 def bands(leaf: Leaf, axes: tuple[Axis, ...]) -> list[Hats]:
-    return [Hats(index, leaf.shape[index], int(is_odd)) for index, is_odd in axes]
+    return [Hats(axis.number, leaf.shape[axis.number], axis.first_frequency) for axis in axes]
 
 
 def cells(leaf: Leaf) -> list[Hats]:

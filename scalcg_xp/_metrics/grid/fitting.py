@@ -11,7 +11,7 @@ from scalcg_xp._metrics.grid.factor import GridFactor, bands, cells, long_axes
 from scalcg_xp._metrics.grid.hats import interpolated, summed
 from scalcg_xp._metrics.grid.screening import basis_gains, lines
 from scalcg_xp._metrics.grid.shapes import guessed_shapes
-from scalcg_xp._metrics.grid.transforms import Axis, transformed
+from scalcg_xp._metrics.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
 from scalcg_xp._vectors import Leaf
 
 # A new D or another shape is taken if it lowers the misfit to this share. Neither is tried below
@@ -99,18 +99,16 @@ def _rescaled(xp: Namespace, steps: Steps, factor: GridFactor) -> _GridFit:
 
 
 def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Axis, ...]:
-    """Cosines or sines, by the misfit of a transform along each axis alone."""
+    """The kind of edge, by the misfit of a transform along each axis alone."""
     samples = {}
     for index in long_axes(leaf):
         some = lines(leaf, index)
         s, y = (a[(slice(None), *some)] for a in (steps.s, steps.y))
         scale = 1.0 if d is None else xp.broadcast_to(d, leaf.shape)[some]
         samples[index] = s / scale, y * scale
-    gains = basis_gains(xp, samples)
-    return tuple(
-        Axis(index, bool(odd < even))
-        for index, (even, odd) in zip(samples, gains.tolist(), strict=True)
-    )
+    edges = FREE, FIXED, PERIODIC
+    best = basis_gains(xp, samples, edges).argmin(axis=1)
+    return tuple(Axis(index, edges[k]) for index, k in zip(samples, best, strict=True))
 
 
 def _fitted(

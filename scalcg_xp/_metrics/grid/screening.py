@@ -12,7 +12,7 @@ from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._metrics.axes import part
 from scalcg_xp._metrics.grid.factor import SHORTEST_AXIS, long_axes
 from scalcg_xp._metrics.grid.hats import Hats
-from scalcg_xp._metrics.grid.transforms import Axis, transformed
+from scalcg_xp._metrics.grid.transforms import FIXED, FREE, Axis, transformed
 from scalcg_xp._vectors import Leaf, Table
 
 Sampler: TypeAlias = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
@@ -84,7 +84,7 @@ def lines(leaf: Leaf, index: int) -> tuple[slice, ...]:
 def _spectra_differ(xp: Namespace, leaf: Leaf, sample: Sampler) -> bool:
     """Whether a multiplier over frequencies promises to lower the misfit."""
     samples = {index: sample(partial(_stretch, xp, leaf, index)) for index in long_axes(leaf)}
-    return bool(basis_gains(xp, samples).min(axis=1).prod() < _PROMISING)
+    return bool(basis_gains(xp, samples, (FREE, FIXED)).min(axis=1).prod() < _PROMISING)
 
 
 def _stretch(xp: Namespace, leaf: Leaf, index: int, flat: Array) -> Array:
@@ -93,15 +93,17 @@ def _stretch(xp: Namespace, leaf: Leaf, index: int, flat: Array) -> Array:
     return part(leaf.of(xp, flat)[lines(leaf, index)], index, start, leaf.shape[index] - start)
 
 
-def basis_gains(xp: Namespace, samples: dict[int, tuple[Array, Array]]) -> Table:
-    """For each axis's s and y: the share of the misfit that cosines leave, and that sines do."""
+def basis_gains(
+    xp: Namespace, samples: dict[int, tuple[Array, Array]], edges: tuple[int, ...]
+) -> Table:
+    """For each axis's s and y: the share of the misfit that each edge's transform leaves."""
     sums, counts = [], []
     for index, pair in samples.items():
         both = xp.stack(pair)
         others = tuple(k for k in range(1 - both.ndim, 0) if k != index)
-        for is_odd in (False, True):
-            squares = transformed(xp, both, (Axis(index, is_odd),)) ** 2
-            hats = Hats(-1, both.shape[index], int(is_odd))
+        for axis in (Axis(index, edge) for edge in edges):
+            squares = transformed(xp, both, (axis,)) ** 2
+            hats = Hats(-1, both.shape[index], axis.first_frequency)
             sums.append(hats.sums(xp, xp.sum(squares, axis=others) if others else squares))
             counts.append(2 * hats.knots)
     pieces = np.split(fetched(xp, sums), np.cumsum(counts)[:-1])
@@ -109,4 +111,4 @@ def basis_gains(xp: Namespace, samples: dict[int, tuple[Array, Array]]) -> Table
         np.sqrt(s * y).sum() / np.sqrt(s.sum() * y.sum())
         for s, y in (np.split(a, 2) for a in pieces)
     ]
-    return np.nan_to_num(np.reshape(gains, (-1, 2)), nan=1.0)
+    return np.nan_to_num(np.reshape(gains, (-1, len(edges))), nan=1.0)

@@ -1,4 +1,4 @@
-"""Orthonormal cosine and sine transforms of type II, by whichever way is quickest."""
+"""Orthonormal real transforms, with the frequencies in order, by whichever way is quickest."""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +19,17 @@ _SHORT, _LONGEST_MATRIX, _LEAST_LINES = 96, 700, 32
 _LEAST_FOR_SCIPY, _LEAST_FOR_THREADS = 40_000, 100_000
 
 
+# An axis's edges. They take cosines or sines of type II, or Fourier's cosines and sines in turn.
+FREE, FIXED, PERIODIC = range(3)
+
+
 class Axis(NamedTuple):
     number: int  # from the end, and so negative
-    is_odd: bool  # sines suit an edge that is fixed, and cosines one that is free
+    edge: int
+
+    @property
+    def first_frequency(self) -> int:
+        return int(self.edge == FIXED)
 
 
 def transformed(
@@ -33,23 +41,26 @@ def transformed(
     weights: Sequence[Array] = (),
 ) -> Array:
     """The `weights` are those of `device_weights`, if the caller has kept them."""
-    for k, (index, is_odd) in enumerate(axes):
+    for k, (index, edge) in enumerate(axes):
         m, size = a.shape[index], math.prod(a.shape)
         fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _SHORT else None
         suits_a_matrix = m <= min(_LONGEST_MATRIX, size // _LEAST_LINES) and not (
             fft and is_smooth(m)
         )
         if xp is np and (m <= _SHORT or suits_a_matrix):
-            matrix = _matrix(m, is_odd, dtype_name(a.dtype))
+            matrix = _matrix(m, edge, dtype_name(a.dtype))
             a = along(np, matrix.T if back else matrix, a, index)
-        elif fft:
+        elif fft and edge != PERIODIC:
             workers = thread_count() if size >= _LEAST_FOR_THREADS else 1
-            a = (fft.dst if is_odd else fft.dct)(
+            a = (fft.dst if edge == FIXED else fft.dct)(
                 a, 2 + back, None, index, "ortho", overwrite, workers
             )
         else:
-            own = weights[2 * k : 2 * k + 2] or _weights(xp, a, index, is_odd)
-            a = (_back_by_fft if back else _by_fft)(xp, a, index, is_odd, own[back])
+            own = (weights[2 * k : 2 * k + 2] or _weights(xp, a, index, edge))[back]
+            if edge == PERIODIC:
+                a = (_back_by_fourier if back else _by_fourier)(xp, fft or xp.fft, a, index, own)
+            else:
+                a = (_back_by_fft if back else _by_fft)(xp, a, index, edge == FIXED, own)
         overwrite = True
     return a
 
@@ -73,9 +84,13 @@ def _scipy() -> Any:
 
 
 @lru_cache(16)
-def _matrix(m: int, is_odd: bool, dtype: str) -> Any:
-    angles = np.outer(np.arange(m) + is_odd, np.arange(m) + 0.5) * (np.pi / m)
-    waves = np.sin(angles) if is_odd else np.cos(angles)
+def _matrix(m: int, edge: int, dtype: str) -> Any:
+    k = np.arange(m)[:, None]
+    if edge == PERIODIC:
+        waves = np.cos(2 * np.pi / m * ((k + 1) // 2) * k.T + np.pi / 2 * (k % 2 == 0) * (k > 0))
+    else:
+        angles = (k + (edge == FIXED)) * (k.T + 0.5) * (np.pi / m)
+        waves = np.sin(angles) if edge == FIXED else np.cos(angles)
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(dtype)
 
 
@@ -84,26 +99,45 @@ def device_weights(xp: Namespace, like: Array, axes: tuple[Axis, ...]) -> list[A
     return [] if xp is np else [each for axis in axes for each in _weights(xp, like, *axis)]
 
 
-def _weights(xp: Namespace, a: Array, index: int, is_odd: bool) -> tuple[Array, Array]:
-    """Complex factors for each frequency, there and back: its norm, and a shift by half a cell."""
+def _weights(xp: Namespace, a: Array, index: int, edge: int) -> tuple[Array, Array]:
+    """Complex factors for each frequency, there and back: its norm, and any shift of phase."""
     if xp is np and a.shape[index] <= _LEAST_FOR_SCIPY:
-        return _host_weights(a.shape[index], index, is_odd, dtype_name(a.dtype))
-    return _computed_weights(xp, a, a.shape[index], index, is_odd)
+        return _host_weights(a.shape[index], index, edge, dtype_name(a.dtype))
+    return _computed_weights(xp, a, a.shape[index], index, edge)
 
 
 @lru_cache(16)
-def _host_weights(m: int, index: int, is_odd: bool, dtype: str) -> tuple[Array, Array]:
-    return _computed_weights(np, np.zeros(0, dtype), m, index, is_odd)
+def _host_weights(m: int, index: int, edge: int, dtype: str) -> tuple[Array, Array]:
+    return _computed_weights(np, np.zeros(0, dtype), m, index, edge)
 
 
 def _computed_weights(
-    xp: Namespace, like: Array, m: int, index: int, is_odd: bool
+    xp: Namespace, like: Array, m: int, index: int, edge: int
 ) -> tuple[Array, Array]:
-    k = spread(xp, counted(xp, like, m + is_odd, int(is_odd)), index)
-    kind = xp.complex64 if like.dtype == xp.float32 else xp.complex128
-    turn = xp.exp(xp.astype(k, kind) * (-0.5j * np.pi / m)) * (1j if is_odd else 1.0)
+    first, kind = int(edge == FIXED), xp.complex64 if like.dtype == xp.float32 else xp.complex128
+    k = spread(xp, counted(xp, like, m // 2 + 1 if edge == PERIODIC else m + first, first), index)
+    if edge == PERIODIC:
+        # The mean becomes imaginary, so that the one zero before the m numbers comes first.
+        ones = xp.ones_like(k, dtype=kind)
+        there = xp.where(k == 0, 1j * ones, xp.where(2 * k == m, ones, 2**0.5 * ones))
+        return there, 1 / there
+    turn = xp.exp(xp.astype(k, kind) * (-0.5j * np.pi / m)) * (1j if first else 1.0)
     is_end = (k == 0) | (k == m)
     return xp.where(is_end, 2**0.5 * turn, 2 * turn), xp.where(is_end, 2**0.5 / turn, 1 / turn)
+
+
+def _by_fourier(xp: Namespace, fft: Any, a: Array, index: int, weights: Array) -> Array:
+    waves, shape = fft.rfft(a, axis=index, norm="ortho") * weights, list(a.shape)
+    shape[index] = 2 * waves.shape[index]
+    in_turn = xp.reshape(xp.stack([xp.real(waves), xp.imag(waves)], axis=index), tuple(shape))
+    return part(in_turn, index, 1, a.shape[index] + 1)
+
+
+def _back_by_fourier(xp: Namespace, fft: Any, a: Array, index: int, weights: Array) -> Array:
+    m, zero = a.shape[index], xp.zeros_like(part(a, index, 0, 1))
+    a = xp.concat([zero, a] if m % 2 else [zero, a, zero], axis=index)
+    waves = part(a, index, 0, None, 2) * weights + part(a, index, 1, None, 2) * (1j * weights)
+    return fft.irfft(waves, n=m, axis=index, norm="ortho")
 
 
 def _by_fft(xp: Namespace, a: Array, index: int, is_odd: bool, weights: Array) -> Array:
