@@ -51,6 +51,15 @@ def on_host(array: Array) -> bool:
     return bool(compat.is_numpy_array(array))
 
 
+def has_failed(array: Array) -> bool:
+    """JAX may report that it could not compute an array only once that is read."""
+    try:
+        getattr(array, "block_until_ready", bool)()
+    except (RuntimeError, ValueError):
+        return True
+    return False
+
+
 def detached(array: Array) -> Array:
     """The values alone, without an autodiff graph."""
     return array.detach() if compat.is_torch_array(array) else array
@@ -209,6 +218,8 @@ def has_float64(xp: Namespace, device: Any) -> bool:
         import torch
 
         device = torch.get_default_device() if device is None else device
+        if str(device).startswith("xpu"):
+            return bool(torch.xpu.get_device_properties(device).has_fp64)
         return not str(device).startswith(_TORCH_DEVICES_WITHOUT_FLOAT64)
     if library_name(xp) == "jax":
         device = None  # it is a global switch
@@ -240,6 +251,8 @@ def moved(array: Array, xp: Namespace, device: Any, dtype: Any) -> Array:
         with device_scope(xp, array.device if device is None else device):
             return xp.asarray(array, dtype=dtype)
     if library_of(array) == library_name(xp):
+        if library_name(xp) == "torch" and device and not has_float64(xp, array.device):
+            array = array.to(device)  # before a cast that its own device could not make
         array = xp.astype(array, dtype, copy=False)
         return array if device is None else compat.to_device(array, device)
     # torch refuses negative strides and warns of read-only memory.

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,8 +11,12 @@ import array_api_compat as compat
 from scalcg_xp._basics.arrays import Array, on_host
 
 _CGROUP = Path("/sys/fs/cgroup")
-# cuBLAS and cuDNN report their own allocations as ..._STATUS_ALLOC_FAILED.
-_SIGNS = ("out of memory", "can't allocate memory", "resource_exhausted", "status_alloc_failed")
+# cuBLAS, cuSOLVER, cuDNN and cuFFT report their own allocations as ..._ALLOC_FAILED. XLA says only
+# that it could not make a plan for cuFFT.
+_SIGNS = (
+    *("out of memory", "can't allocate memory", "resource_exhausted", "_alloc_failed"),
+    *("failed to create cufft", "failed to make cufft", "failed to allocate work area"),
+)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -32,17 +37,31 @@ def free_bytes(like: Array) -> float:
             pool = cupy.get_default_memory_pool()
             allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
             return float(min(allowed, cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()))
-    if compat.is_torch_array(like) and like.device.type == "cuda":
-        from torch import cuda
-
-        idle = cuda.memory_reserved(like.device) - cuda.memory_allocated(like.device)
-        return float(cuda.mem_get_info(like.device)[0] + idle)
+    if compat.is_torch_array(like) and (kind := like.device.type) in ("cuda", "xpu", "mps"):
+        own = getattr(sys.modules["torch"], kind)
+        if kind == "mps":
+            return float(own.recommended_max_memory() - own.current_allocated_memory())
+        idle = own.memory_reserved(like.device) - own.memory_allocated(like.device)
+        with suppress(RuntimeError):  # some of Intel's GPUs cannot tell
+            return float(own.mem_get_info(like.device)[0] + idle)
     if compat.is_jax_array(like):
         each = [device.memory_stats() or {} for device in like.sharding.addressable_devices]
         least = min(s.get("bytes_limit", math.inf) - s.get("bytes_in_use", 0) for s in each)
         # The processes of a multi-host array must decide alike, so none goes by its own devices.
         return float(least * len(each)) if like.is_fully_addressable else math.inf
     return math.inf
+
+
+def empty_pools(like: Array) -> None:
+    """Give what the libraries keep for reuse to the device, where cuBLAS and cuFFT allocate."""
+    if compat.is_cupy_array(like):
+        import cupy
+
+        cupy.fft.config.get_plan_cache().clear()
+        cupy.get_default_memory_pool().free_all_blocks()
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        torch.backends.cuda.cufft_plan_cache.clear()
+        torch.cuda.empty_cache()
 
 
 def free_host_bytes() -> float:

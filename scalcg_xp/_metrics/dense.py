@@ -90,6 +90,11 @@ def _identity(xp: Namespace, like: Array) -> Array:
     if on_host(like) and bytes_needed(n, dtype_name(like.dtype)) > free_host_bytes():
         raise MemoryError(dense_refusal(n, dtype_name(like.dtype), "more than is free"))
     try:
+        if library_name(xp) == "jax":  # run eagerly, it would take several times its own memory
+            import jax
+
+            eye = jax.jit(lambda: xp.eye(n, dtype=like.dtype), out_shardings=like.sharding)
+            return eye().block_until_ready()
         return xp.eye(n, dtype=like.dtype, **device_keyword(like))
     except Exception as error:
         if not is_out_of_memory(error):

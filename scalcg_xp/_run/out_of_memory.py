@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from scalcg_xp._algorithm import Method
+from scalcg_xp._basics.memory import empty_pools
 from scalcg_xp._checkpoints import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._reporting import Monitor
@@ -46,13 +47,14 @@ class MemoryRecovery:
                         self._attach_state(error)
                         raise
                     self._has_spare_attempt = False
+            empty_pools(self._layer.space.v.x)
 
     def _give_up_pairs(self) -> bool:
         """Returns whether fewer are allowed from now on."""
         layer, pairs, it = self._layer, self._layer.space.v.pairs, self._monitor.it
         claimed = 0 if self._needs_its_pairs else max(self._group.gather(pairs.claimed))
         limit = claimed // 2 if claimed else pairs.limit
-        intact = layer.space.intact and self._group.fails_at_once
+        intact = layer.space.drop_failed() and self._group.fails_at_once
         layer.give_up_pairs(limit, intact)
         if it:
             it.forget_pairs()

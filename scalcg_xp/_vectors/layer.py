@@ -126,7 +126,8 @@ class LocalLayer:
 
     def return_to_anchor(self) -> None:
         self._point = self._v.trial_g = None
-        self._v.x = copied(self._kernels.xp, self._v.anchor)
+        if self._v.anchor is not None:  # otherwise it was lost when memory ran out
+            self._v.x = copied(self._kernels.xp, self._v.anchor)
 
     def move_to(self, x: Array) -> None:
         self._point = self._v.trial_g = None

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from scalcg_xp._basics.adapters import Adapter
-from scalcg_xp._basics.arrays import Array, copied
+from scalcg_xp._basics.arrays import Array, copied, has_failed
 from scalcg_xp._basics.quiet import quiet_caller
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
@@ -57,6 +57,14 @@ class Workspace:
                 setattr(v, name, inside := v.box.clip(self.xp, point))
                 outside |= bool(self.xp.any(inside != point))
         return outside
+
+    def drop_failed(self) -> bool:
+        """Let go of vectors that could not be computed. Returns whether all are intact."""
+        for name in ("g", "d", "mg", "anchor"):
+            if has_failed(getattr(self.v, name)):
+                setattr(self.v, name, None)
+                self.intact = False
+        return self.intact
 
     def borrow(self, name: str) -> Array:
         """One of the `Vectors`, or s0, y0, ..., valid until the run goes on."""

@@ -32,6 +32,8 @@ class Gpu:
     build_failure: Exception = None
     compute_type: int = COMPUTE_TYPE_DEFAULT  # of float32 products
     registers: int = 64  # that each kernel claims
+    capability: str = "80"
+    full_devices: tuple = ()
     device: int = 0
     stream: object = "default"
     allocator: object = None
@@ -74,6 +76,10 @@ class Device:
     def __eq__(self, other):
         return isinstance(other, Device) and other.id == self.id
 
+    @property
+    def compute_capability(self):
+        return gpu.capability
+
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
 
@@ -91,7 +97,7 @@ class Stream:
     @staticmethod
     @_recorded("cuda.Stream.from_external")
     def from_external(stream):
-        return Stream(stream)
+        return Stream(stream.__cuda_stream__()[1])
 
     def __enter__(self):
         self._previous, gpu.stream = gpu.stream, self._name
@@ -113,7 +119,7 @@ class Event:
 class MemoryPool:
     @_recorded("cuda.MemoryPool.free_all_blocks")
     def free_all_blocks(self):
-        """Nothing is pooled here."""
+        gpu.events.append(("release", "pool"))
 
     @_recorded("cuda.MemoryPool.free_bytes")
     def free_bytes(self):
@@ -197,7 +203,7 @@ def _operation(name, function, owner=""):
         if fresh:
             if gpu.on_allocation:
                 gpu.on_allocation()
-            if gpu.live_bytes + result.nbytes > gpu.capacity:
+            if gpu.live_bytes + result.nbytes > gpu.capacity or gpu.device in gpu.full_devices:
                 gpu.refusals += 1
                 raise MemoryError(f"Out of memory allocating {result.nbytes} bytes")
             if name.startswith("empty") and result.dtype.kind == "f":
@@ -287,6 +293,8 @@ def _modules():
     cupy = _mirror("cupy", real_cupy, np)
     cupy.linalg = _mirror("cupy.linalg", real_cupy.linalg, np.linalg)
     cupy.fft = _mirror("cupy.fft", real_cupy.fft, np.fft)
+    plans = types.SimpleNamespace(clear=lambda: gpu.events.append(("release", "plans")))
+    cupy.fft.config = types.SimpleNamespace(get_plan_cache=lambda: plans)
     cupy.cuda = types.ModuleType("cupy.cuda")
     cupy.cuda.Device, cupy.cuda.Stream, cupy.cuda.Event = Device, Stream, Event
     cupy.cuda.using_allocator = _recorded("cuda.using_allocator")(_using_allocator)

@@ -5,6 +5,7 @@ import pytest
 
 from scalcg_xp import Bounds, get_backend, minimize
 from tests.failing_allocations import OPTIONS, X0, Allocator, fail_each_in_turn, on_host
+from tests.metrics.test_kronecker import sandwich
 from tests.sites import Site
 
 
@@ -59,3 +60,28 @@ def test_automatic_memory_leaves_room_so_that_nothing_fails(gpu, kernels, free, 
     result = minimize(objective, x0, jac=True, kernels=kernels, bounds=bounds, maxiter=15)
     assert (result.npairs, gpu.refusals) == (3, 0)
     assert "at most 3 of its 40 pairs" in result.message
+
+
+@pytest.mark.parametrize(("name", "maxiter"), [("grid", 6), ("kronecker", 14)])
+def test_each_allocation_of_a_learned_metric_may_fail(gpu, name, maxiter):
+    (function, x0), site = sandwich((16, 5), span=5), Site("cupy", "fused")
+    allocator = gpu.on_allocation = Allocator(MemoryError)
+
+    def run(failing):
+        def objective(x):
+            if allocator._left is None:
+                allocator._left = failing
+            f, g = function(x.get())
+            return float(f), site.array(g)
+
+        allocator._left, allocator.has_failed = None, False
+        return site.minimize(objective, site.array(x0), maxiter=maxiter, memory=4, precond=name)
+
+    assert run(10**6).precond == name
+    count = 10**6 - allocator._left
+    assert count > 200
+    for failing in range(count):
+        result = run(failing)
+        assert allocator.has_failed
+        assert (result.nit, result.fun) == (maxiter, function(result.x.get())[0]), failing
+        assert result.fun < function(x0)[0]

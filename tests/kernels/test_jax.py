@@ -146,3 +146,56 @@ def test_optimized_code_follows_the_formulas_and_rounds_each_point_alike(monkeyp
         from tests.kernels.kernel_checks import check_against_formulas
         check_against_formulas(Site("jax", "portable"), 333, "float32", "boxed scaled diagonal", 3)
     """)
+
+
+@pytest.mark.parametrize("name", ["grid", "kronecker"])
+def test_a_learned_metric_adds_one_dispatch(name, tmp_path):
+    problem = problems.get("nondquar", 17 * 18, xp="jax")
+
+    def shaped(x):
+        f, g = problem(x.ravel())
+        return f, g.reshape(x.shape)
+
+    objective = jax.profiler.annotate_function(jax.jit(shaped), "objective")
+    keywords = {"jac": True, "kernels": "portable", "maxiter": 24, "memory": 5, "precond": name}
+    x0 = (problem.x0 * jnp.linspace(1, 2, problem.n)).reshape(17, 18)
+    run = functools.partial(minimize, objective, x0, **keywords)
+    assert run().precond == name
+    dispatches, uploads = zip(*profile(run, tmp_path)[-7:], strict=True)
+    # Five as ever, and two that reshape x and g.
+    assert (sorted(dispatches)[3], sorted(uploads)[3]) == (8, 1)
+
+
+def test_a_failure_that_is_reported_late_is_survived(monkeypatch):
+    """XLA runs ahead, so the error of a program may come only when its result is read."""
+    calls, direction = itertools.count(), jax_programs.direction
+
+    def refuse(d):
+        raise MemoryError("RESOURCE_EXHAUSTED: Out of memory")
+
+    @jax.jit
+    def failing_later(d):
+        busy = jax.lax.fori_loop(0, 60, lambda _, a: jnp.tanh(a @ a), jnp.ones((200, 200)))
+        return jax.pure_callback(refuse, d, d * busy[0, 0])
+
+    def sometimes(*arguments):
+        d = direction(*arguments)
+        return failing_later(d) if next(calls) == 4 else d
+
+    monkeypatch.setattr(jax_programs, "direction", sometimes)
+    problem = problems.get("rosenbrock", 10, xp="jax")
+    result = minimize(jax.jit(problem.__call__), problem.x0, jac=True, kernels="portable")
+    assert result.success
+    assert "Memory was short" in result.message
+
+
+def test_the_first_dense_matrix_is_made_by_one_program(monkeypatch):
+    eye, traced = jnp.eye, []
+
+    def watched(*arguments, **keywords):
+        traced.append(isinstance(found := eye(*arguments, **keywords), jax.core.Tracer))
+        return found
+
+    monkeypatch.setattr(jnp, "eye", watched)
+    assert minimize(lambda x: x @ x, jnp.ones(3), kernels="portable", memory="full").success
+    assert traced == [True]
