@@ -96,8 +96,8 @@ def _hardware_checks(device: Device, largest: int, write: Write) -> bool:
         for name, check in checks.items():
             found = guarded(check)
             passed, details = Finding(False, found) if isinstance(found, str) else found
-            verdicts.append(passed)
-            yield ["ok" if passed else "FAILED", name, details]
+            verdicts.append(passed is None or passed)
+            yield ["not tested" if passed is None else "ok" if passed else "FAILED", name, details]
 
     if checks := checks_for(device, largest):
         stream_table(write, "## Checks on this hardware", ["verdict", "check", "found"], rows())
@@ -116,7 +116,8 @@ def _time(device: Device, peers: list[Solver], largest: int, end: float, write: 
         seconds = share * (end - time.monotonic())
         limits = seconds / 20, time.monotonic() + seconds
         plan = throughput.Plan(sizes, dtype, pairs, _ITERATIONS, _REPEATS, *limits)
-        throughput.write_table(device, throughput.own(device, pairs) + peers, plan, write)
+        ours = throughput.own(device, pairs) + [throughput.on_a_grid(device)] * (not pairs)
+        throughput.write_table(device, ours + peers, plan, write)
     write("\n## Time to a solution")
     comparison = _largest_problem(device, largest, end)
     comparison.write_table([solvers.ours(), *peers], _REPEATS, write, end)

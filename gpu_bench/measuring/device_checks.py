@@ -19,12 +19,13 @@ from scalcg_xp._basics.precision import cupy_compute_type
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 
 _CUPY_TF32 = 7  # its number for that compute type
+_LEAST_FOR_TF32 = 80
 # What a full device is left with, in vectors: enough for any kernels, but not for 40 pairs.
 _VECTORS_LEFT = 48
 
 
 class Finding(NamedTuple):
-    passed: bool
+    passed: bool | None  # None if this device cannot show it
     details: str
 
 
@@ -43,15 +44,38 @@ def checks_for(device: Device, n: int) -> dict[str, Callable[[], Finding]]:
 
 def _full_precision(device: Device, n: int) -> Finding:
     """The objective has no product of matrices, so only the solver could be affected."""
-    differences = []
-    for size, memory in ((min(n, 10**5), 10), (min(n, 256), "full")):
-        problem = device.problem("nondquar", size, "float32")
-        keywords: dict[str, Any] = {"kernels": "portable", "memory": memory, "maxiter": 12}
+    if (capability := _cupy_capability(device)) < _LEAST_FOR_TF32:
+        return Finding(None, f"compute capability {capability / 10} has no TF32")
+    differences, (function, x0) = [], device.problem("nondquar", 24 * 24, "float32")
+
+    def on_a_square(x: Any) -> tuple[Any, Any]:
+        f, g = function(device.xp.reshape(x, (-1,)))
+        return f, device.xp.reshape(g, x.shape)
+
+    square = on_a_square, device.xp.reshape(x0, (24, 24))
+    cases: list[tuple[tuple[Any, Any], dict[str, Any]]] = [
+        (device.problem("nondquar", min(n, 10**5), "float32"), {"memory": 10}),
+        (device.problem("nondquar", min(n, 256), "float32"), {"memory": "full"}),
+    ]
+    # Under TF32, torch takes these metrics' products in float64, and so rounds them otherwise.
+    if device.backend != "torch" or device.on_host:
+        cases += [
+            (square, {"precond": k, "memory": 8, "maxiter": 18}) for k in ("grid", "kronecker")
+        ]
+    for problem, options in cases:
+        keywords: dict[str, Any] = {"kernels": "portable", "maxiter": 12} | options
         expected = to_host(minimize(*problem, jac=True, **keywords).x)
         with _lower_precision(device):
             found = to_host(minimize(*problem, jac=True, **keywords).x)
         differences.append(np.abs(found - expected).max())
     return Finding(max(differences) == 0, f"largest difference in x: {max(differences):.1e}")
+
+
+def _cupy_capability(device: Device) -> int:
+    """CuPy ignores a request for TF32 on an older card, so the check would pass there untested."""
+    return (
+        int(device.like.device.compute_capability) if device.backend == "cupy" else _LEAST_FOR_TF32
+    )
 
 
 @contextmanager

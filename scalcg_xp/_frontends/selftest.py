@@ -35,6 +35,7 @@ _TOLERANCE = {"float64": 1e-10, "float32": 1e-3}
 _HOST_GRID, _DEVICE_GRID = 331 * 307, 263 * 67  # enough for Numba, and for several CUDA tiles
 _TORSION_MINIMUM = -0.436086128993  # at n = 400, by a sine transform
 _PAIRS = 6  # more than one CUDA tile
+_MOST_CALLS = {"grid": 60, "kronecker": 120}
 
 
 class Check(NamedTuple):
@@ -69,6 +70,33 @@ def run_checks(xp: Namespace, device: Any = None, sizes: Sequence[int] = SIZES) 
         result = minimize(problem, problem.x0, jac=True, kernels=wanted)
         error = abs(result.fun / _TORSION_MINIMUM - 1) if result.success else np.inf
         yield Check(f"{precision} solve of torsion", error, max(_TOLERANCE[precision], 1e-8))
+        yield from (_learned(xp, device, wanted, precision, name) for name in ("grid", "kronecker"))
+
+
+def _learned(xp: Namespace, device: Any, wanted: str, precision: str, name: str) -> Check:
+    """The metric must solve a quadratic with far fewer evaluations than the diagonal could."""
+    random, side = np.random.default_rng(0), 24
+    # Its Hessian is a product of second differences. Only the Kronecker metric can undo a rotation.
+    root = np.eye(side + 1, side) - np.eye(side + 1, side, -1)
+    if name == "kronecker":
+        root = root @ np.linalg.qr(random.normal(size=(side, side)))[0]
+    matrix, target = root.T @ root + 0.05 * np.eye(side), random.normal(size=(side, side))
+
+    def objective(x: Array) -> tuple[float, Array]:
+        u = to_host(x) - target
+        g = matrix @ u @ matrix
+        return float(np.vdot(u, g) / 2), moved(g, xp, device, x.dtype)
+
+    x0, calls = moved(0 * target, xp, device, getattr(xp, precision)), _MOST_CALLS[name]
+    options: dict[str, Any] = {
+        "kernels": wanted,
+        "precond": name,
+        "memory": 5,
+        "line_search": "wolfe",
+    }
+    result = minimize(objective, x0, jac=True, grtol=1e-5, maxfev=calls, **options)
+    error = np.abs(to_host(result.x) - target).max() if result.precond == name else np.inf
+    return Check(f"{precision} {name} metric", float(error), 0.01)
 
 
 def _error(found: Iterable[Array], expected: Iterable[Array]) -> float:

@@ -133,7 +133,7 @@ def test_evaluations_memory_and_scaling():
 
 
 def test_overhead(tmp_path):
-    (rows,) = tables(bench("overhead --n 100 1000 --seconds 0 --plot", tmp_path / "own.png"))
+    (rows,) = tables(bench("overhead --n 256 1000 --seconds 0 --plot", tmp_path / "own.png"))
     assert [all(map(is_figure, row.values())) for row in rows] == [True, True]
     assert (tmp_path / "own.png").exists()
 

@@ -25,7 +25,7 @@ def test_the_report_on_the_cpu(tmp_path):
     text = path.read_text()
     assert all(part in text for part in ("numpy on the CPU", "cores", "numba 0.", "Free memory"))
     checks, plain, with_pairs, solves = tables(text)
-    assert [row["verdict"] for row in checks] == ["ok"] * 10
+    assert [row["verdict"] for row in checks] == ["ok"] * 14
     for table in (plain, with_pairs):
         assert [row["n"] for row in table] == ["1e+03", "1e+04"]
         assert all(is_figure(table[1][name]) for name in ["scalcg+ fused", *PEERS])
@@ -108,5 +108,5 @@ def test_jax_off_the_cpu_is_timed_on_its_own_kernels(monkeypatch, capsys):
     monkeypatch.setattr(choice, "on_host", lambda array: False)
     assert main(["throughput", "--backend=jax", "--n=400", "--iterations=1", "--repeats=1"]) == 0
     ((row,),) = tables(capsys.readouterr().out)
-    assert list(row) == ["n", "scalcg+ portable", "optax L-BFGS"]
+    assert list(row) == ["n", "scalcg+ portable", "scalcg+ portable, grid", "optax L-BFGS"]
     assert all(map(is_figure, row.values()))

@@ -13,8 +13,9 @@ import torch
 
 import scalcg_xp
 from gpu_bench.__main__ import main as bench
-from scalcg_xp import minimize, problems
+from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._basics import arrays
+from scalcg_xp._frontends import selftest
 from scalcg_xp._kernels import choice
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from tests.cuda import stand_in
@@ -44,6 +45,8 @@ def test_every_call_fits_the_real_signature():
             problem(problem.x0)
         for kernels in ("fused", "portable"):
             minimize(problem, problem.x0, jac=True, kernels=kernels, x_scale=2.0)
+        for name in ("grid", "kronecker"):
+            assert selftest._learned(get_backend("cupy"), None, "fused", "float32", name).passed
         assert bench(["throughput", "--backend=cupy", "--n=400", "--repeats=1"]) == 0
     calls = {call for call in gpu.calls if "__" not in call[0] or "RawKernel" in call[0]}
     assert {"RawModule", "RawKernel.__call__", "ndarray.get", "empty"} <= {c[0] for c in calls}
@@ -60,7 +63,8 @@ def test_every_name_in_the_source_exists():
     for name in names:
         resolve(name)
     assert {"num_regs", "local_size_bytes"} <= set(dir(cupy.RawKernel))
-    assert hasattr(torch.cuda.Stream, "__cuda_stream__")
+    assert "self.cuda_stream" in inspect.getsource(torch.cuda.Stream)
+    assert hasattr(cupy.cuda.Device, "compute_capability")
 
 
 @pytest.fixture
