@@ -34,7 +34,7 @@ res = minimize(objective, data, jac=True, gtol=1e-4)
 print(res.message)
 
 figure = Figure(figsize=(12, 4.4), layout="constrained")
-images = {"noisy": noisy, "denoised": np.from_dlpack(res.x, device="cpu")}
+images = {"noisy": noisy, "denoised": res.x if isinstance(res.x, np.ndarray) else res.x.get()}
 for axes, (name, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
     title = f"{name}: PSNR {-10 * np.log10(np.mean((image - clean) ** 2)):.1f} dB"
     print(title)

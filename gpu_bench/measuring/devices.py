@@ -13,7 +13,7 @@ import numpy as np
 from gpu_bench.measuring.meter import Objective
 from scalcg_xp import get_backend, problems
 from scalcg_xp._basics.arrays import device_scope, dtype_name, has_float64, moved, on_host
-from scalcg_xp._basics.backend import choose_device, gpu_obstacle
+from scalcg_xp._basics.backend import choose_backend, choose_device, gpu_obstacle
 from scalcg_xp._basics.memory import free_bytes, free_host_bytes
 from scalcg_xp._kernels import fused_obstacle
 
@@ -32,7 +32,7 @@ class Device:
     def __init__(self, backend: str, name: str | None = None) -> None:
         if backend == "auto":
             backend, name = _best_backend(name)
-        self.backend, self.xp = backend, get_backend(backend)
+        self.backend, self.xp = backend, choose_backend(backend, name)[0]
         if backend == "jax":
             sys.modules["jax"].config.update("jax_enable_x64", True)
         self.handle = choose_device(self.xp, name)
@@ -128,7 +128,7 @@ def _or_assumed(free: float) -> float:
 def _best_backend(name: str | None) -> tuple[str, str | None]:
     if name and name.lower() == "cpu":
         return "numpy", None
-    if gpu_obstacle() is None:
+    if gpu_obstacle(name) is None:
         return "cupy", name
     with suppress(ImportError, OSError):
         import torch

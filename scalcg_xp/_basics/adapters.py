@@ -34,6 +34,15 @@ def jax_to_numpy(like: Array) -> Adapter:
     return Adapter(np.asarray, lambda array: jax.device_put(array, device, may_alias=True))
 
 
+class _Stream(NamedTuple):
+    """torch's own streams have this protocol only from torch 2.10."""
+
+    owner: Any
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.owner.cuda_stream
+
+
 def torch_to_cupy(like: Array) -> Adapter:
     import cupy
     import torch
@@ -54,7 +63,7 @@ def torch_to_cupy(like: Array) -> Adapter:
     @contextmanager
     def on_torch_stream() -> Iterator[None]:
         # On one stream, the kernels and the pool stay in order without any waiting.
-        stream = torch.cuda.current_stream(device)
+        stream = _Stream(torch.cuda.current_stream(device))
         with (
             cupy.cuda.Device(device.index),
             cupy.cuda.Stream.from_external(stream),

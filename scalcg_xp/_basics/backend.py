@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Namespace, library_name, moved
+from scalcg_xp._basics.arrays import Namespace, device_scope, library_name, moved
 from scalcg_xp._basics.errors import first_line, install_hint, unknown_name
+from scalcg_xp._basics.memory import is_out_of_memory
+from scalcg_xp._basics.versions import cupy_packages, too_old
 
 _NAMESPACES = {
     "numpy": "array_api_compat.numpy",
@@ -33,20 +35,20 @@ def get_backend(xp: str | ModuleType = "auto") -> Namespace:
     return choose_backend(xp)[0]
 
 
-def choose_backend(xp: str | ModuleType) -> tuple[Namespace, str]:
+def choose_backend(xp: str | ModuleType, device: Any = None) -> tuple[Namespace, str]:
     """The namespace and, for "auto", why it was chosen."""
     if not isinstance(xp, (str, ModuleType)):
         raise TypeError(f"xp must be an array module, its name or 'auto', not {xp!r}.")
     name = xp.lower().replace("-", "_") if isinstance(xp, str) else library_name(xp)
     name = name.removeprefix("array_api_compat.").partition(".")[0]
     if name == "auto":
-        obstacle = gpu_obstacle()
+        obstacle = gpu_obstacle(device)
         if obstacle:
             return _import("numpy"), f"no GPU: {obstacle}"
         return _import("cupy"), "a GPU works"
     if name == "dask":
         raise TypeError(LAZY_REFUSAL)
-    if name == "cupy" and (obstacle := gpu_obstacle()):
+    if name == "cupy" and (obstacle := gpu_obstacle(device)):
         raise RuntimeError(f"Cannot run on CuPy: {obstacle}. xp='auto' falls back to NumPy.")
     if name in _NAMESPACES:
         return _import(name), ""
@@ -85,22 +87,28 @@ def _device(library: str, kind: str, number: int) -> Any:
     return number if library == "cupy" else None
 
 
-def gpu_obstacle() -> str | None:
-    """What keeps CuPy from computing here, with the remedy; None if nothing does."""
+def gpu_obstacle(device: Any = None) -> str | None:
+    """What keeps CuPy from computing on this device, with the remedy; None if nothing does."""
     try:
         import cupy
     except ImportError as error:
-        state = (
-            "is not installed" if error.name == "cupy" else f"fails to import ({first_line(error)})"
-        )
+        if error.name != "cupy":
+            remedy = "reinstall it"
+            if len(packages := cupy_packages()) > 1:
+                remedy = f"run pip uninstall {' '.join(packages)}, and install just one of them"
+            return f"CuPy fails to import ({first_line(error)}); {remedy}"
         other = "or `cuda12` for a CUDA 12 driver or a card older than Turing"
-        return f"CuPy {state}; {install_hint('cuda13')}, {other}"
+        return f"CuPy is not installed; {install_hint('cuda13')}, {other}"
+    if fault := too_old("cupy"):
+        return fault
+    is_gpu = str(getattr(device, "id", device)).removeprefix("cuda:").isdecimal()
     try:
         # An import succeeds without a driver, and an allocation without a compiler.
-        cupy.empty(1).fill(1.0)
-    except MemoryError as error:
-        return f"the GPU is out of memory ({first_line(error)}); free some, or pick another one"
+        with device_scope(cupy, device if is_gpu else None):
+            cupy.empty(1).fill(1.0)
     except Exception as error:
+        if is_out_of_memory(error):
+            return f"the GPU is out of memory ({first_line(error)}); free some, or pick another one"
         return (
             f"CuPy finds no working device ({first_line(error)}); check that nvidia-smi runs, that "
             "the device has free memory and that the driver suits CuPy's CUDA version"

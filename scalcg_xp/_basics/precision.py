@@ -1,11 +1,12 @@
 """Keeping the solver's products out of the lower precisions that a caller may have switched on.
 
 TF32 keeps three digits, and bfloat16 two. torch on a GPU uses TF32 only between two matrices, which
-`vector @ matrix` counts as; so on a GPU the solver takes `matrix @ vector` alone.
+`vector @ matrix` counts as; so on a GPU the kernels take `matrix @ vector` alone.
 """
 
 import operator
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,6 +19,7 @@ from scalcg_xp._basics.arrays import Array, Namespace, library_name
 Product: TypeAlias = Callable[[Array, Array], Array]
 
 _CUPY_DEFAULT_COMPUTE_TYPE = 1
+_CUPY_SWITCH = threading.RLock()
 
 
 def full_precision_matmul(xp: Namespace, like: Array) -> Product:
@@ -63,12 +65,13 @@ def cupy_compute_type(number: int) -> Iterator[None]:
     """For CuPy's float32 products. It has only a global switch."""
     import cupy
 
-    callers = cupy._core.get_compute_type(np.float32)
-    cupy._core.set_compute_type(np.float32, number)
-    try:
-        yield
-    finally:
-        cupy._core.set_compute_type(np.float32, callers)
+    with _CUPY_SWITCH:  # or one thread could take another's setting for the caller's
+        callers = cupy._core.get_compute_type(np.float32)
+        cupy._core.set_compute_type(np.float32, number)
+        try:
+            yield
+        finally:
+            cupy._core.set_compute_type(np.float32, callers)
 
 
 def _without_cupys_tf32(a: Array, b: Array) -> Array:

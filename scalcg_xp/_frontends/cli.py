@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
 def _solve(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         _check_picture(arguments.plot)
-    xp, why = choose_backend(arguments.backend)
+    xp, why = choose_backend(arguments.backend, arguments.device)
     device = choose_device(xp, arguments.device)
     problem = problems.get(
         arguments.problem, arguments.n, xp=xp, dtype=arguments.dtype, device=device
@@ -181,7 +181,7 @@ def _info(arguments: argparse.Namespace) -> int:
 
 
 def _selftest(arguments: argparse.Namespace) -> int:
-    xp, why = choose_backend(arguments.backend)
+    xp, why = choose_backend(arguments.backend, arguments.device)
     device = choose_device(xp, arguments.device)
     kernels, obstacle = kernels_to_check(xp, device)
     notes = "".join(f" ({note})" for note in (arguments.device, why, obstacle) if note)

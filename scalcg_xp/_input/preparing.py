@@ -19,6 +19,7 @@ from scalcg_xp._basics.arrays import (
     on_host,
 )
 from scalcg_xp._basics.backend import choose_backend
+from scalcg_xp._basics.versions import check_version
 from scalcg_xp._input.leaves import sorted_out
 from scalcg_xp._input.tree_variables import TreeVariables
 from scalcg_xp._input.trees import flattened, is_tree
@@ -47,9 +48,11 @@ def _prepare_array(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         x0 = np.ma.array(x0).data
     source = as_array(x0, name)
-    namespace, why = (None, "") if xp is None else choose_backend(xp)
+    probed = source.device if device is None and compat.is_cupy_array(source) else device
+    namespace, why = (None, "") if xp is None else choose_backend(xp, probed)
     if namespace is None:
         namespace = compat.array_namespace(source)
+    check_version(library_name(namespace))
     if device is None and library_of(source) == library_name(namespace):
         device = _device(source)
     natural = dtype_name(source.dtype)
@@ -99,7 +102,7 @@ def _prepare_tree(
     like = next(iter(arrays.values()), np.zeros(1))
     if xp is None:
         xp, device = compat.array_namespace(like), _device(like) if device is None else device
-    real = _shared_precision([like, *arrays.values()], choose_backend(xp)[0], device, dtype)
+    real = _shared_precision([like, *arrays.values()], choose_backend(xp, device)[0], device, dtype)
     prepared = {
         path: _prepare_array(
             np.asarray(leaf) if isinstance(leaf, (float, np.generic)) else leaf,

@@ -35,7 +35,7 @@ class ShardedVariables(Variables):
         axes = tuple(jax.tree.leaves(tuple(sharding.spec)))
         inherited = {field.name: getattr(plain, field.name) for field in fields(plain)}
         inherited["device"] = NamedSharding(mesh, PartitionSpec(axes or None))
-        return cls(**inherited, sharding=sharding, callers_mesh=jax.sharding.get_mesh())
+        return cls(**inherited, sharding=sharding, callers_mesh=_current_mesh())
 
     @property
     def arrays(self) -> tuple[Leaf, ...]:
@@ -51,7 +51,7 @@ class ShardedVariables(Variables):
         return scope
 
     def call(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
-        with jax.set_mesh(None if self.callers_mesh.empty else self.callers_mesh):
+        with jax.set_mesh(self.callers_mesh):
             return function(*args, **keywords)
 
     def flatten(self, array: Array) -> Array:
@@ -75,6 +75,14 @@ class ShardedVariables(Variables):
 
     def on_own_mesh(self, *spec: Any) -> Any:
         return NamedSharding(self.device.mesh, PartitionSpec(*spec))
+
+
+def _current_mesh() -> Any:
+    if hasattr(jax.sharding, "get_mesh"):
+        return jax.sharding.get_mesh()
+    from jax._src.mesh import get_concrete_mesh  # JAX 0.7 has no public name for it
+
+    return get_concrete_mesh()
 
 
 @cache

@@ -1,5 +1,6 @@
 """Choosing the kernels for an array."""
 
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scalcg_xp._basics.adapters import Adapter
 from scalcg_xp._basics.arrays import NUMBA_FROM, Array, Namespace, library_name, on_host
 from scalcg_xp._basics.errors import install_hint, is_installed
 from scalcg_xp._basics.precision import torch_lowers_host_products
+from scalcg_xp._basics.versions import too_old
 from scalcg_xp._kernels.portable.kernels import NUMPY_BLOCK, PortableKernels
 from scalcg_xp._kernels.portable.stacked_numpy import StackedKernels
 from scalcg_xp._vectors import Kernels
@@ -103,7 +105,8 @@ def fused_obstacle(xp: Namespace, like: Array) -> str | None:
         extra = "cuda12" if str(torch.version.cuda).startswith("12") else "cuda13"
         package, obstacle = "cupy", f"CuPy is missing; {install_hint(extra)}"
     elif library == "cupy":
-        return None
+        is_rocm = sys.modules["cupy"].cuda.runtime.is_hip
+        return "they are written for CUDA, and this CuPy runs on ROCm" if is_rocm else None
     else:
         return f"{library} arrays on this device are out of Numba's and CuPy's reach"
     return None if is_installed(package) else obstacle
@@ -112,7 +115,8 @@ def fused_obstacle(xp: Namespace, like: Array) -> str | None:
 def _fused(xp: Namespace, like: Array, pair_precision: str) -> Choice:
     if obstacle := fused_obstacle(xp, like):
         on_cuda = getattr(like.device, "type", None) == "cuda"
-        raise _UnavailableError(obstacle, on_cuda and like.shape[0] >= _WARN_ON_CUDA_FROM)
+        is_large = on_cuda and like.shape[0] >= _WARN_ON_CUDA_FROM
+        raise _UnavailableError(obstacle, is_large or library_name(xp) == "cupy")
     return (_fused_cpu if on_host(like) else _fused_cuda)(library_name(xp), like, pair_precision)
 
 
@@ -121,6 +125,8 @@ def _fused_cpu(library: str, like: Array, pair_precision: str) -> Choice:
         from scalcg_xp._kernels.numba.kernels import CpuKernels
     except ImportError as error:
         raise _UnavailableError(f"Numba fails to import ({error})", surprising=True) from error
+    if fault := too_old("numba"):
+        raise _UnavailableError(fault, surprising=True)
     adapter = Adapter()
     if library == "torch":
         adapter = adapters.torch_to_numpy()
@@ -136,6 +142,8 @@ def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
         import cupy
     except ImportError as error:
         raise _UnavailableError(f"CuPy fails to import ({error})", surprising=True) from error
+    if fault := too_old("cupy"):
+        raise _UnavailableError(fault, surprising=True)
     try:
         adapter = adapters.torch_to_cupy(like) if library == "torch" else Adapter()
         with adapter.scope():

@@ -119,6 +119,8 @@ class Parameters:
         pieces = []
         for k, p in zip(self._numbers, self.free, strict=True):
             given = missing if side[k] is None else side[k]
+            if isinstance(given, torch.Tensor):  # MPS cannot move and widen in one call
+                given = given.to(device)
             value = local_part(torch.as_tensor(given, dtype=torch.float64, device=device), p)
             pieces.append(value.broadcast_to(_real(local(p)).shape).reshape(-1))
         return torch.cat(pieces)

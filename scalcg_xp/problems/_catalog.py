@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 from scalcg_xp._basics.arrays import device_scope, dtype_name, floating_dtype
-from scalcg_xp._basics.backend import get_backend
+from scalcg_xp._basics.backend import choose_backend
 from scalcg_xp._basics.bounds import Bounds
 from scalcg_xp._basics.errors import unknown_name
 from scalcg_xp.problems import _coupled, _cute, _grids, _physics, _separable
@@ -118,7 +118,7 @@ def get(
     size = _PAPER_SIZES.get(key, 10_000) if n is None else n
     if not (isinstance(size, Real) and float(size).is_integer() and size >= 1):
         raise ValueError(f"n must be a positive whole number, not {n!r}.")
-    namespace = get_backend(xp)
+    namespace = choose_backend(xp, device)[0]
     dtype = floating_dtype(namespace, device, dtype)
     if dtype_name(dtype).startswith("complex"):
         raise TypeError("The problems are real: pass dtype='float32' or 'float64'.")

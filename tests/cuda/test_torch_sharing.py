@@ -17,7 +17,11 @@ from scalcg_xp._vectors import LocalLayer, Metric, MetricOptions, Request, StepU
 @pytest.fixture
 def adapter(gpu, monkeypatch):
     """For tensors that are said to be on cuda:1. `torchs_devices` are those made current."""
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"torch's on {device.index}")
+    # As before torch 2.10, its stream has only the number of its handle.
+    stream = types.SimpleNamespace(cuda_stream="torch's on 1")
+    monkeypatch.setattr(
+        torch.cuda, "current_stream", lambda device: stream if device.index else None
+    )
     monkeypatch.setattr(torch, "from_dlpack", lambda array: torch.from_numpy(array._data))
     gpu.torchs_devices = []
     monkeypatch.setattr(
