@@ -31,6 +31,7 @@ _TEN_PAIRS = ours("scalcg+, 10 pairs", memory=10)
 _ABLATION = (
     ours("scalcg+"),
     *(ours(f"memory={pairs}", memory=pairs) for pairs in (10, 3, 0)),
+    ours("only a diagonal", precond="diagonal"),
     ours("scalar theta", theta="capped-spectral"),
     ours("no sliding", line_search="approximate-wolfe"),
     ours("no sliding, exact Wolfe", line_search="wolfe"),

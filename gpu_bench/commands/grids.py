@@ -50,20 +50,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[2500, 10**4, 62500, 250000, 10**6],
         help="of torsion",
     )
-    parser.add_argument("--plot", type=Path, help="evaluations against n, as a picture")
+    parser.add_argument("--plot", type=Path, help="draw the evaluations")
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.starts < 1:
         raise ValueError(f"--starts must be 1 or more, not {arguments.starts}.")
+    if arguments.plot and not arguments.sizes:
+        raise ValueError("--plot needs at least one of --sizes.")
     plots.require_folder(arguments.plot)
     print_machine()
-    _workloads(arguments.only, arguments.starts)
-    if arguments.sizes:
-        _torsion(arguments.sizes, arguments.plot)
+    shares = _workloads(arguments.only, arguments.starts)
+    counts = _torsion(arguments.sizes) if arguments.sizes else {}
+    if arguments.plot:
+        title = "Torsion, to a relative 1e-6 in f"
+        plots.against_size(title, arguments.sizes, counts, shares, arguments.plot)
 
 
-def _workloads(names: list[str], starts: int) -> None:
+def _workloads(names: list[str], starts: int) -> dict[str, float]:
+    """Returns the default's share of L-BFGS-B's evaluations on each."""
     shares: dict[str, list[float]] = {}
 
     def rows() -> Iterator[list[object]]:
@@ -96,6 +101,7 @@ def _workloads(names: list[str], starts: int) -> None:
             if found
         ),
     )
+    return {name + " (no grid)" * (name in NO_GRIDS): row[0] for name, row in shares.items()}
 
 
 def _descents(
@@ -114,7 +120,7 @@ def _descents(
     return [descent(seed, workload.budget) for seed in range(starts)]
 
 
-def _torsion(sizes: list[int], plot: Path | None) -> None:
+def _torsion(sizes: list[int]) -> dict[str, list[float]]:
     contenders = solvers.available(solvers.ours(), _DIAGONAL, solvers.LBFGSB, multigrid.AMG_CG)
     counts: dict[str, list[float]] = {solver.name: [] for solver in contenders}
 
@@ -133,5 +139,4 @@ def _torsion(sizes: list[int], plot: Path | None) -> None:
 
     header = ["n      ", *(name.ljust(12) for name in counts)]
     stream_table(write_line, "Torsion: evaluations (and seconds), with all threads", header, rows())
-    if plot:
-        plots.against_size("Torsion, to a relative 1e-6 in f", sizes, counts, plot)
+    return counts

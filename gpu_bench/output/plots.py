@@ -41,10 +41,9 @@ def headline(
     panels = figure.subplots(1, 2 if shares else 1, squeeze=False)[0]
     _times(panels[0], title, seconds)
     if shares:
-        _shares(panels[1], shares)
+        _shares(panels[1], "scalcg+ on real data", shares)
     for axes in panels:
         axes.title.set_size(10)
-        axes.invert_yaxis()
         axes.spines[["top", "right"]].set_visible(False)
     _save(figure, path)
 
@@ -58,18 +57,20 @@ def _times(axes: Any, title: str, seconds: Mapping[str, tuple[float, float]]) ->
     axes.bar_label(bars, [f"{t:.3g} s" for t in whole], padding=4)
     axes.set(title=title, xlabel="seconds (shorter is better)", xlim=(0, 1.25 * whole.max()))
     axes.legend(frameon=False)
+    axes.invert_yaxis()
 
 
-def _shares(axes: Any, shares: Mapping[str, float]) -> None:
+def _shares(axes: Any, title: str, shares: Mapping[str, float]) -> None:
     names = sorted(shares, key=shares.__getitem__)
     bars = axes.barh(names, [shares[name] for name in names], color="C0")
     axes.axvline(1, color="0.4", linestyle="--", linewidth=1)
     axes.bar_label(bars, fmt="%.2f", padding=4, bbox={"color": "white", "pad": 0})
     axes.set(
-        title="scalcg+ on real data",
+        title=title,
         xlabel="evaluations, as a share of L-BFGS-B's",
         xlim=(0, 1.2 * max(1, *shares.values())),
     )
+    axes.invert_yaxis()
 
 
 def own_time(curves: Mapping[str, Mapping[int, float]], path: Path) -> None:
@@ -134,14 +135,24 @@ def profiles(
     _save(figure, path)
 
 
-def against_size(title: str, sizes: Sequence[int], evaluations: Costs, path: Path) -> None:
-    figure = _figure(7, 4)
-    axes = figure.subplots()
+def against_size(
+    title: str,
+    sizes: Sequence[int],
+    evaluations: Costs,
+    shares: Mapping[str, float],
+    path: Path,
+) -> None:
+    """Each solver's evaluations by n and, beside them, any `shares`."""
+    figure = _figure(12 if shares else 7, 4.6)
+    axes, *others = figure.subplots(1, 2 if shares else 1, squeeze=False)[0]
     for name, counts in evaluations.items():
         axes.loglog(sizes, counts, "o-", label=name)
-    axes.set(title=title, xlabel="variables", ylabel="evaluations")
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(title=title, xlabel="variables", ylabel="evaluations (fewer is better)")
     axes.legend(frameon=False)
+    for beside in others:
+        _shares(beside, "scalcg+ on images, fields and other arrays", shares)
+    for each in (axes, *others):
+        each.spines[["top", "right"]].set_visible(False)
     _save(figure, path)
 
 
