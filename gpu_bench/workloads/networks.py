@@ -111,6 +111,7 @@ def deepxde_burgers() -> Any:
             dde.icbc.DirichletBC(domain, lambda x: 0, lambda _, on: on),
             dde.icbc.IC(domain, lambda x: -np.sin(np.pi * x[:, :1]), lambda _, on: on),
         ]
+        np.random.seed(0)  # noqa: NPY002 (it pairs places with times by the global generator)
         data = dde.data.TimePDE(domain, residual, conditions, 2540, 80, 160)
         model = dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
         model.compile("L-BFGS")
