@@ -1,19 +1,24 @@
 """Peak memory in vectors, and how time grows with n.
 
 The peak is that of NumPy's allocations. x0 is not counted; the gradient that the objective
-returns and the result are. The objective, a diagonal quadratic, allocates nothing else.
+returns and the result are. The objective, a diagonal quadratic, allocates nothing else. Torsion
+then shows what the grid metric adds.
 """
 
 import argparse
 import time
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpu_bench.measuring.meter import Meter
 from gpu_bench.output.tables import print_machine, print_table, size
-from scalcg_xp import minimize
+from scalcg_xp import minimize, problems
+
+_LONGEST = 100  # iterations on torsion, which are enough for any peak
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +39,17 @@ def run(arguments: argparse.Namespace) -> None:
             )
     header = ["kernels", "n", "peak, vectors", "peak, GB", "ms per iteration", "ns per variable"]
     print_table("scalcg+ on NumPy arrays, float64; own time, set-up included", header, rows)
+    header = ["precond", "evaluations", "pairs kept", "peak, vectors"]
+    n = min(arguments.n)
+    print_table(f"Torsion at n = {n:.0e}", header, (_torsion(n, k) for k in ("diagonal", "auto")))
+
+
+def _torsion(n: int, precond: str) -> list[object]:
+    problem = problems.get("torsion", n)
+    solve = partial(minimize, problem, problem.x0, jac=True, precond=precond, maxiter=_LONGEST)
+    solve()  # imports and compiles
+    peak, result = _traced(solve, problem.x0)
+    return [result.precond, result.nfev, result.npairs, peak]
 
 
 def _quadratic(n: int) -> tuple[Meter, Any]:
@@ -48,10 +64,15 @@ def _quadratic(n: int) -> tuple[Meter, Any]:
 
 def peak_vectors(n: int, iterations: int, **keywords: Any) -> float:
     objective, x0 = _quadratic(n)
+    solve = partial(minimize, objective, x0, jac=True, gtol=0, maxiter=iterations, **keywords)
+    return _traced(solve, x0)[0]
+
+
+def _traced(solve: Callable[[], Any], x0: Any) -> tuple[float, Any]:
     tracemalloc.start()
     try:
-        minimize(objective, x0, jac=True, gtol=0, maxiter=iterations, **keywords)
-        return float(tracemalloc.get_traced_memory()[1] / x0.nbytes)
+        result = solve()
+        return float(tracemalloc.get_traced_memory()[1] / x0.nbytes), result
     finally:
         tracemalloc.stop()
 

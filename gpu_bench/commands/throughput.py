@@ -2,9 +2,8 @@
 
 Every solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
 keeps one at nearly every step. It has precond="diagonal", except in the column for the grid
-metric. That runs on the design problem, since it would finish torsion too soon.
-The first iterations, which fill the memories and compile kernels,
-are not timed.
+metric. That runs on the design problem, since it would finish torsion too soon. The first
+iterations, which fill the memories and compile kernels, are not timed.
 """
 
 import argparse

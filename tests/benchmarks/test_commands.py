@@ -128,7 +128,9 @@ def test_evaluations_memory_and_scaling():
     ((row,),) = tables(bench("throughput --pairs 10 --n 1e3 --iterations 2 --repeats 1"))
     assert all(map(is_figure, row.values()))
     assert "| design " in bench("objectives --n 400 --repeats 1")
-    assert "| portable | 1e+04" in bench("memory --n 1e4 --iterations 5")
+    kernels, metrics = tables(bench("memory --n 1e4 --iterations 5"))
+    assert [row["kernels"] for row in kernels] == ["fused", "portable"]
+    assert [row["precond"] for row in metrics] == ["diagonal", "grid"]
     assert "\n| 2 " in bench("scaling --n 1e4 --iterations 3 --repeats 1")
 
 
