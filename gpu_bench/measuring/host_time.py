@@ -76,9 +76,8 @@ def host_seconds(pairs: int) -> float:
             mock.patch.object(run, "choose_kernels", return_value=choice),
             mock.patch.object(cuda_kernels, "_address", id),
         ):
-            return minimize(
-                objective, problem.x0, jac=True, gtol=0, maxiter=_ITERATIONS, memory=pairs
-            )
+            options: dict[str, Any] = {"memory": pairs, "precond": "diagonal"}
+            return minimize(objective, problem.x0, jac=True, gtol=0, maxiter=_ITERATIONS, **options)
 
     recorder, means = _Recorder(problem.x0), []
     recorded = solve(recorder, problem)
