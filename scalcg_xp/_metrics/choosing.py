@@ -19,8 +19,6 @@ from scalcg_xp._metrics.scaling import Scaling, diagonal_cost, fit_diagonal
 from scalcg_xp._metrics.structured import StructuredMetric
 from scalcg_xp._vectors import Leaf, Metric, Total
 
-# The share of the misfit for which a run takes another kind of metric.
-ADOPT = 0.7
 # A Kronecker factor improves with each fit, so a leaf leaves it only for this share of the misfit.
 _LEAVE = 0.9
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._metrics.choosing import ADOPT, Rule, chosen_metric, grid_or_diagonal
+from scalcg_xp._metrics.choosing import Rule, chosen_metric, grid_or_diagonal
 from scalcg_xp._metrics.grid import long_axes, looks_like_a_grid
 from scalcg_xp._metrics.structured import StructuredMetric
 from scalcg_xp._metrics.window import Window, latest_step
@@ -25,8 +25,9 @@ from scalcg_xp._vectors import (
 _FIRST_FIT, _LONGEST_WINDOW = 4, 4
 # Below this n the first screening is left out, since it would take half an iteration's time.
 _SMALL = 2000
-# The share of the misfit for which a new fit is worth bringing the pairs along.
-_REFIT = 0.8
+# The share of the misfit for which a first fit is worth its transforms, since the pairs make up for
+# a smaller gain; and that for which a new fit is worth bringing the pairs along.
+_ADOPT, _REFIT = 0.6, 0.8
 # Once a metric's eigenvalues span this, float32 would hide the small ones from the next fit.
 _MOST_SPAN_IN_FLOAT32 = 2e6
 # On a smaller leaf the pairs learn as much, and a fit takes as long as the whole run.
@@ -96,7 +97,7 @@ class GridSearch:
                 self._next_fit *= 2
             return present
         self.reset()
-        is_forced, share = self._is_forced, _REFIT if structured else ADOPT
+        is_forced, share = self._is_forced, _REFIT if structured else _ADOPT
         return chosen_metric(
             present,
             lambda leaf: grid_or_diagonal(present, leaf, window.steps(leaf), is_forced),

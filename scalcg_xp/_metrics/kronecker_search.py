@@ -7,15 +7,7 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, cast, uploaded
-from scalcg_xp._metrics.choosing import (
-    ADOPT,
-    ALWAYS,
-    Choice,
-    Rule,
-    among_all,
-    chosen_metric,
-    refitted,
-)
+from scalcg_xp._metrics.choosing import ALWAYS, Choice, Rule, among_all, chosen_metric, refitted
 from scalcg_xp._metrics.factors import Steps
 from scalcg_xp._metrics.grid import GridFactor
 from scalcg_xp._metrics.kronecker import KroneckerFactor, has_a_dense_axis, rows_may_be_coupled
@@ -27,6 +19,8 @@ _FIRST_REVIEW = 32
 # A grid's rows are coupled, so it passes any screening, and a trial fit takes as long as some 25
 # iterations. That is a tenth of the run only after this many pairs.
 _FIRST_REVIEW_OF_A_GRID = 256
+# The share of the misfit for which a run takes these factors.
+_ADOPT = 0.7
 # A fit takes the newest pairs: at least and at most this many. A screening takes the third number.
 _FEWEST, _MOST, _SCREENED = 4, 20, 8
 # The kept pairs between two fits: a share of all so far, within these limits.
@@ -84,7 +78,7 @@ class KroneckerSearch:
                 return among_all(present, leaf, steps, self._count, self._is_forced)
             return refitted(present, leaf, steps, self._count)
 
-        rule = Rule(math.inf if is_in_use else ADOPT, may_go_back=is_in_use and is_review)
+        rule = Rule(math.inf if is_in_use else _ADOPT, may_go_back=is_in_use and is_review)
         new = chosen_metric(present, choose, ALWAYS if self._is_forced else rule, total)
         if new and new.name == KroneckerFactor.name:
             wait = min(max(_SHORTEST_WAIT, int(_SHARE * self._kept)), _LONGEST_WAIT)

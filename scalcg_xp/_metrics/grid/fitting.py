@@ -19,6 +19,8 @@ from scalcg_xp._vectors import Leaf
 _WORTH_A_CHANGE, _LEAST_MISFIT_TO_TRY, _GOOD = 0.9, 1.25, 1.1
 # The share of the mean energy that each cell gets, so that D stays near 1 where nothing has moved.
 _EMPTY_CELL = 0.01
+# Symmetric steps fit a Fourier series as well as cosines, which are quicker.
+_PERIODIC_HANDICAP = 1.02
 
 
 class _GridFit(NamedTuple):
@@ -107,7 +109,7 @@ def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Ax
         scale = 1.0 if d is None else xp.broadcast_to(d, leaf.shape)[some]
         samples[index] = s / scale, y * scale
     edges = FREE, FIXED, PERIODIC
-    best = basis_gains(xp, samples, edges).argmin(axis=1)
+    best = (basis_gains(xp, samples, edges) * [1, 1, _PERIODIC_HANDICAP]).argmin(axis=1)
     return tuple(Axis(index, edges[k]) for index, k in zip(samples, best, strict=True))
 
 
