@@ -101,7 +101,13 @@ def test_each_leaf_of_a_tree_gets_its_own():
         (f, g), (h, k), gaps = image(x["image"]), line(1e3 * x["line"]), x["few"] - [1, 2, 3]
         return f + h + gaps @ gaps, {"image": g, "line": 1e3 * k, "few": 2 * gaps}
 
-    result = assert_pays(objective, {"image": a, "line": b, "few": np.zeros(3)})
+    x0 = {"image": a, "line": b, "few": np.zeros(3)}
+    result = minimize(objective, x0, jac=True, grtol=1e-6)
+    assert (result.success, result.precond) == (True, "grid")
+    plain = minimize(
+        objective, x0, jac=True, grtol=1e-6, precond="diagonal", maxfev=2 * result.nfev
+    )
+    assert (plain.success, plain.fun > result.fun) == (False, True)
     assert_allclose(result.x["few"], [1, 2, 3], rtol=1e-3)
 
 
