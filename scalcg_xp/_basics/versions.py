@@ -1,6 +1,5 @@
 """The oldest libraries that are known to work. CI runs a short suite on exactly these."""
 
-import importlib.metadata
 import re
 import sys
 import warnings
@@ -35,5 +34,7 @@ def check_version(library: str) -> None:
 
 def cupy_packages() -> list[str]:
     """Those installed. Each puts its files in the same folder, so two break each other."""
+    import importlib.metadata  # slow to import, and needed only for an error
+
     names = (str(each.metadata["Name"]) for each in importlib.metadata.distributions())
     return sorted({name for name in names if re.fullmatch(r"cupy([-_](cuda|rocm).*)?", name)})
