@@ -8,13 +8,12 @@ import argparse
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from gpu_bench.commands.field import Comparison, available
 from gpu_bench.measuring.descent import Descent, record
-from gpu_bench.measuring.meter import Meter
+from gpu_bench.measuring.meter import Meter, in_any_shape
 from gpu_bench.measuring.time_to_solution import torsion_minimum
 from gpu_bench.output import plots
 from gpu_bench.output.tables import (
@@ -108,10 +107,7 @@ def _descents(
     solver: solvers.Solver, workload: Workload, starts: int, is_flat: bool
 ) -> list[Descent]:
     shape, bounds = (-1,) if is_flat else workload.shape, workload.bounds
-
-    def objective(x: Any) -> tuple[Any, Any]:
-        f, g = workload.objective(x.ravel())
-        return f, g.reshape(x.shape)
+    objective = in_any_shape(workload.objective)
 
     def descent(seed: int, budget: int) -> Descent:
         return record(solver, objective, workload.start(seed).reshape(shape), budget, bounds)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpu_bench.measuring.meter import FinishedError, Meter, Objective
+from gpu_bench.measuring.meter import FinishedError, Meter, Objective, in_any_shape
 from gpu_bench.output import plots
 from gpu_bench.output.tables import number, print_machine, size, stream_table, write_line
 from gpu_bench.peers import solvers
@@ -118,12 +118,7 @@ def _problem(n: int) -> tuple[Objective, Any, Bounds]:
 
 def _as_square(side: int) -> tuple[Objective, Any]:
     objective, x0, _ = _problem(side * side)
-
-    def shaped(x: Any) -> tuple[Any, Any]:
-        f, g = objective(x.ravel())
-        return f, g.reshape(x.shape)
-
-    return shaped, x0.reshape(side, side)
+    return in_any_shape(objective), x0.reshape(side, side)
 
 
 def _own_seconds(

@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 
 from gpu_bench.measuring.devices import Device
+from gpu_bench.measuring.meter import in_any_shape
 from scalcg_xp import Bounds, minimize
 from scalcg_xp._basics.arrays import device_keyword, to_host
 from scalcg_xp._basics.cuda import load
@@ -47,12 +48,7 @@ def _full_precision(device: Device, n: int) -> Finding:
     if (capability := _cupy_capability(device)) < _LEAST_FOR_TF32:
         return Finding(None, f"compute capability {capability / 10} has no TF32")
     differences, (function, x0) = [], device.problem("nondquar", 24 * 24, "float32")
-
-    def on_a_square(x: Any) -> tuple[Any, Any]:
-        f, g = function(device.xp.reshape(x, (-1,)))
-        return f, device.xp.reshape(g, x.shape)
-
-    square = on_a_square, device.xp.reshape(x0, (24, 24))
+    square = in_any_shape(function, device.xp), device.xp.reshape(x0, (24, 24))
     cases: list[tuple[tuple[Any, Any], dict[str, Any]]] = [
         (device.problem("nondquar", min(n, 10**5), "float32"), {"memory": 10}),
         (device.problem("nondquar", min(n, 256), "float32"), {"memory": "full"}),

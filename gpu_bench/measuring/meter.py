@@ -5,9 +5,21 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from scalcg_xp import Bounds
 
 Objective = Callable[[Any], tuple[Any, Any]]
+
+
+def in_any_shape(objective: Objective, xp: Any = np) -> Objective:
+    """From one that takes a flat x."""
+
+    def shaped(x: Any) -> tuple[Any, Any]:
+        f, g = objective(xp.reshape(x, (-1,)))
+        return f, xp.reshape(g, x.shape)
+
+    return shaped
 
 
 class FinishedError(Exception):
