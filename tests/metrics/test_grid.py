@@ -108,6 +108,8 @@ def test_each_leaf_of_a_tree_gets_its_own():
         objective, x0, jac=True, grtol=1e-6, precond="diagonal", maxfev=2 * result.nfev
     )
     assert (plain.success, plain.fun > result.fun) == (False, True)
+    parts = (minimize(*part, jac=True, precond="diagonal") for part in ((image, a), (line, b)))
+    assert result.fun == pytest.approx(sum(part.fun for part in parts), rel=1e-4)
     assert_allclose(result.x["few"], [1, 2, 3], rtol=1e-3)
 
 

@@ -29,7 +29,9 @@ def fourier(a, axis, norm):
 
 @pytest.mark.parametrize("edge", [FREE, FIXED, PERIODIC])
 @pytest.mark.parametrize("way", ["numpy", "numpy without scipy", "torch", "array_api_strict"])
-@pytest.mark.parametrize("shape", [(16,), (17, 3), (20, 101, 2), (2, 128), (701, 60), (800,)])
+@pytest.mark.parametrize(
+    "shape", [(16,), (17, 3), (20, 101, 2), (2, 128), (701, 2), (701, 60), (800,)]
+)
 def test_the_transforms_are_scipys(shape, way, edge, monkeypatch):
     xp, a, axis = (
         np if "numpy" in way else get_backend(way),
@@ -71,7 +73,7 @@ def test_the_fit_finds_the_edges_and_the_inverse_of_a_laplacian(fixed):
         steps.append(np.array([s, times(s)]) / np.sqrt(np.vdot(s, times(s))))
     factor = fit_grid(np, leaf, Steps(*np.stack(steps, axis=1)), 4.0, None)[0].factor
     m = np.array([factor.times(a.copy()).ravel() for a in units])
-    assert tuple(axis.edge == FIXED for axis in factor.axes) == fixed
+    assert [axis.edge for axis in factor.axes] == [FIXED if each else FREE for each in fixed]
     assert_allclose(m, m.T, atol=1e-12 * m.max())
     assert_allclose(factor.times(factor.times(units[7].copy()), inverse=True), units[7], atol=1e-10)
     values = np.linalg.eigvals(m @ h).real
