@@ -42,7 +42,7 @@ def descend(
             recovery.resume_at_new_point(solver)
         elif tolerances.verdict(resumed) not in (None, Status.MAXITER):
             recovery.restart_at_x(solver)
-        if termination := verdict.at_solved_start(solver):
+        if not solver.it.nit and (termination := verdict.at_solved_start(solver)):
             return termination
     except StopError as stop:
         return verdict.finish(solver, stop.status)
@@ -59,6 +59,8 @@ def _to_the_end(solver: Solver) -> Termination:
         while True:
             while (status := solver.tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
                 _iterate(solver)
+                if solver.it.nit and (termination := verdict.at_solved_start(solver)):
+                    return termination
             if not recovery.retry_with_finer_gradient(solver, status):
                 break
     except StopError as stop:

@@ -22,7 +22,8 @@ def describe(termination: Termination, tolerances: Tolerances, precision: str) -
     short = f"max|g| = {gmax:.2e} ({_tolerance(termination, tolerances)})"
     match termination.status:
         case Status.CONVERGED if termination.solved_start:
-            return f"Converged at x0: max|g| = {gmax:.2e}, and a step changes next to nothing."
+            where = "near" if termination.it.nit else "at"
+            return f"Converged {where} x0: max|g| = {gmax:.2e}, and a step changes next to nothing."
         case Status.CONVERGED if termination.at_limit:
             return (
                 f"Converged at the precision limit of {precision}: max|g| = {gmax:.2e}, and "

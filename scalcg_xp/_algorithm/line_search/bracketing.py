@@ -39,6 +39,8 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
     for trials in itertools.count(1):
         if line.is_unbounded(point):
             return Outcome(point, Status.UNBOUNDED)
+        if bracket.far:
+            line.learn_shape(point, bracket.far)
         if line.accepts(point, trials == 1) and line.bears_out(bracket.near, point):
             return Outcome(point)
         if point.finite and point.f < lowest.f:
@@ -54,12 +56,12 @@ def search(line: Line, evaluate: Callable[[float], Point], first: Point, patienc
 
 
 class _Bracket:
-    """An interval of steps. f falls at `near`; once there is a `_far`, a minimum lies between."""
+    """An interval of steps. f falls at `near`; once there is a `far`, a minimum lies between."""
 
     def __init__(self, line: Line) -> None:
         self._line = line
         self._before = self.near = line.origin
-        self._far: Point | None = None
+        self.far: Point | None = None
         self._widths = [math.inf, math.inf]
         self._reach = 10.0
         self._retreat = 0.25
@@ -73,14 +75,14 @@ class _Bracket:
 
     def narrow(self, point: Point) -> None:
         line, self._x_rounding = self._line, point.x_rounding
-        if self._far and abs(point.f - self.near.f) <= line.noise:
-            self._erratic += not self.near.slope < point.slope < self._far.slope
+        if self.far and abs(point.f - self.near.f) <= line.noise:
+            self._erratic += not self.near.slope < point.slope < self.far.slope
         low_enough = line.decreases(point) or point.f <= line.origin.f + line.noise
         low_enough = low_enough and line.bears_out(self.near, point)
         if point.finite and point.slope < 0 and low_enough and point.f <= self.near.f + line.noise:
             self._before, self.near = self.near, point
         else:
-            self._far = point
+            self.far = point
         rise = point.f - line.origin.f
         if rise > 10 * line.noise and abs(point.slope / line.origin.slope - 1) < 0.1:
             self._rises.append(rise / point.step)
@@ -94,16 +96,16 @@ class _Bracket:
 
     def next_step(self) -> float | None:
         """None once rounding leaves no new step to try."""
-        width = math.inf if self._far is None else self._far.step - self.near.step
+        width = math.inf if self.far is None else self.far.step - self.near.step
         if (
             self._erratic >= _MOST_ERRATIC
             or -width * self._line.origin.slope < self._x_rounding / 2
         ):
             return None
-        step = self._extrapolate() if self._far is None else self._interpolate(self._far)
+        step = self._extrapolate() if self.far is None else self._interpolate(self.far)
         if step >= self._line.longest:
             return self._line.longest if self.near.step < self._line.longest else None
-        upper = math.inf if self._far is None else self._far.step
+        upper = math.inf if self.far is None else self.far.step
         return step if self.near.step * (1 + 1e-14) < step < upper * (1 - 1e-14) else None
 
     def _extrapolate(self) -> float:

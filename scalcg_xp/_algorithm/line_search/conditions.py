@@ -67,6 +67,7 @@ class Line:
     """One search. What only a difficult search needs is computed on demand."""
 
     __slots__ = (
+        "_has_steep_origin",
         "_it",
         "_rate_of_rise",
         "_steepest",
@@ -85,6 +86,7 @@ class Line:
         self._it, self.method, self.precision = it, method, precision
         self.origin, self._rate_of_rise = Point(0.0, it.f, slope), 0.0
         self._steepest = slope  # the lowest slope so far
+        self._has_steep_origin = False
         self.longest = longest  # the longest step that `max_step` allows
         # The rounding error of a well-computed f, one seen in recent trials, and the larger.
         self.least_noise = least = _NOISE_IN_EPS * precision.eps * abs(it.f)
@@ -138,6 +140,15 @@ class Line:
         earlier, self._rate_of_rise = self._rate_of_rise, rise / point.step
         return earlier > 0 and not 0.8 < self._rate_of_rise / earlier < 1.25
 
+    def learn_shape(self, point: Point, far: Point) -> None:
+        """If f falls at `point` and is convex from there to `far`, that is no plateau.
+
+        A fall that is far short of the origin's slope then means only that this slope is brief.
+        """
+        change, width = far.f - point.f, far.step - point.step
+        if point.slope < 0 and point.slope * width < change < far.slope * width:
+            self._has_steep_origin = True
+
     def bears_out(self, start: Point, point: Point) -> bool:
         """Whether f fell from `start` roughly as the slopes say. The paper's search does not ask.
 
@@ -149,7 +160,8 @@ class Line:
         if point.chord:  # it gives slopes from the origin only
             slopes = (0.0, 0.0) if start.step else point.chord
         fall = _LEAST_FALL * min(0.0, (point.step - start.step) * sum(slopes) / 2)
-        if slopes[1] < slopes[0] / 2:  # it is still steep here, so f may just be coarse
+        # If it is still steep here, f may just be coarse.
+        if slopes[1] < slopes[0] / 2 or (self._has_steep_origin and not start.step):
             fall = 0.0
         return point.f <= start.f + fall + self.noise + self._it.slide_error
 

@@ -54,8 +54,16 @@ def gradient_is_noisy(nearby: InnerProducts, trial: InnerProducts) -> bool:
     return not (nearby.yy > 0 and excess <= _NOISY_SHARE * nearby.gg)
 
 
+def has_gained_nothing(solver: Solver) -> bool:
+    it = solver.it
+    return it.f0 - it.f <= _NO_GAIN[solver.precision.name] * abs(it.f)
+
+
 def is_solved_start(solver: Solver) -> bool:
-    """Whether the gradient at x0 is small because x0 is a minimum, and not because f is small."""
+    """Whether the gradient at x0 is small because x0 is a minimum, and not because f is small.
+
+    A saddle is a bowl along some lines too. So before any step, the bottom must also be near x.
+    """
     it, p, share = solver.it, solver.products, _NO_GAIN[solver.precision.name]
     slope, no_gain = it.theta * p.gg, share * max(abs(it.f), p.sensitivity)
     if not (slope > 0 and no_gain > 0):
@@ -69,9 +77,11 @@ def is_solved_start(solver: Solver) -> bool:
         if (misfit := parabola_misfit(origin, point)) > no_gain:  # it may have passed a valley
             far = step
         elif point.slope >= slope:
+            near_x = FIRST_SHARE * p.sensitivity / slope
+            if not it.nit and step * slope / (point.slope + slope) > near_x:
+                return False
             # Across a valley, f can be the same by chance. Halfway it would then be lower.
-            is_near = step * slope <= FIRST_SHARE * p.sensitivity
-            return is_near or solver.evaluate(step / 2).f >= it.f - no_gain
+            return step <= near_x or solver.evaluate(step / 2).f >= it.f - no_gain
         elif far == math.inf:
             return False
         else:

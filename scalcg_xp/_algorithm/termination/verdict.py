@@ -11,6 +11,9 @@ from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination import diagnostics, precision_limit
 from scalcg_xp._basics.status import Status
 
+# Conjugate directions meet negative curvature within so many steps, unless there is very little.
+_STEPS_TO_LEAVE_A_SADDLE = 5
+
 
 class Termination(NamedTuple):
     """The point to return. The objective has been evaluated exactly there."""
@@ -30,11 +33,12 @@ class Termination(NamedTuple):
 
 def at_solved_start(solver: Solver) -> Termination | None:
     """The end of a run whose x0 is already a minimum; otherwise None."""
-    it = solver.it
-    tolerances = solver.tolerances
-    if it.nit or not (tolerances.automatic and 0 < it.free_gmax0 <= tolerances.gtol):
+    it, tolerances = solver.it, solver.tolerances
+    if not (tolerances.automatic and 0 < max(it.free_gmax0, it.free_gmax) <= tolerances.gtol):
         return None
-    if solver.provenance is not Provenance.EVALUATED:
+    if it.nit and not (it.nit == _STEPS_TO_LEAVE_A_SADDLE and precision_limit.has_gained_nothing(solver)):
+        return None
+    if it.nit or solver.provenance is not Provenance.EVALUATED:
         solver.require(1)
         recovery.restart_at_x(solver)
     test = precision_limit.is_solved_start
