@@ -1,7 +1,8 @@
 """How often the verdict is wrong, with default settings, on small problems in random units.
 
 A success is false if the gap in f is over 1e-3 of the first gap and over 100 roundings. A failure
-is false if the gap is within 4 roundings.
+is false if the gap is within 4 roundings. The last table compares the default with
+precond="identity", in f, in any constraint and in the size of x.
 """
 
 import argparse
@@ -13,7 +14,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from gpu_bench.output.tables import print_machine, stream_table, write_line
+from gpu_bench.output.tables import geometric_mean, print_machine, stream_table, write_line
+from gpu_bench.workloads import twins
 from gpu_bench.workloads.bowls import BOXES, Bowl
 from gpu_bench.workloads.traps import KINDS, Trap
 from scalcg_xp import minimize
@@ -60,6 +62,16 @@ def run(arguments: argparse.Namespace) -> None:
     stream_table(
         write_line, "scalcg+ where a gradient is small far from the minimum", header, traps
     )
+    header = ["kind" + " " * 13, "problems", *OUTCOMES, "calls, as a share"]
+    pairs = ([k, arguments.problems, *in_twins(k, arguments.problems)] for k in twins.KINDS)
+    stream_table(write_line, 'The default against precond="identity"', header, pairs)
+
+
+def in_twins(kind: str, count: int) -> list[float]:
+    """How often each of the `OUTCOMES` occurs, and the geometric mean of the share of calls."""
+    seeds = tqdm(range(count), disable=None, leave=False)
+    verdicts, shares = zip(*(twins.Twin.draw(k, kind).verdict() for k in seeds), strict=True)
+    return [*map(verdicts.count, OUTCOMES), geometric_mean(shares)]
 
 
 def in_traps(kind: str, count: int) -> list[int]:
