@@ -19,6 +19,8 @@ from scalcg_xp._vectors import Leaf
 _WORTH_A_CHANGE, _LEAST_MISFIT_TO_TRY, _GOOD = 0.9, 1.25, 1.1
 # The share of the mean energy that each cell gets, so that D stays near 1 where nothing has moved.
 _EMPTY_CELL = 0.01
+# Of the mean cost of a band.
+_LEAST_SHARE = 1e-6
 # Symmetric steps fit a Fourier series as well as cosines, which are quicker.
 _PERIODIC_HANDICAP = 1.02
 
@@ -118,14 +120,20 @@ def _fitted(
 ) -> _GridFit:
     """P is the root of the ratio of the two energies in each band."""
     short = tuple(k for k in range(-len(leaf.shape), 0) if k not in long_axes(leaf))
-    eps, logarithms = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
+    eps, sides = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
     for squares in spectra:
         sums = summed(xp, squares, bands(leaf, axes))
         sums = xp.sum(sums, axis=short, keepdims=True) if short else sums
         # A band that holds nothing but rounding gets the ratio of the whole.
-        logarithms.append(xp.log(sums + eps * eps / math.prod(sums.shape) * xp.sum(sums)))
+        sides.append(xp.log(sums + eps * eps * xp.mean(sums)))
+    log_s, log_y = sides
+    # Where s has energy and y has none, no curvature was measured. A larger P would then lower the
+    # misfit by next to nothing, so it stops where the band's share of that is small.
+    usual = xp.log(xp.mean(xp.exp((log_s + log_y) / 2)))
+    least = usual - xp.log(xp.mean(xp.exp(log_y)))
+    limit = xp.maximum(log_s - usual - math.log(_LEAST_SHARE), least)
     log_d = None if log_d is None else cast(xp, log_d, spectra.s.dtype)
-    factor = GridFactor(xp, leaf, axes, (logarithms[0] - logarithms[1]) / 2, log_d)
+    factor = GridFactor(xp, leaf, axes, xp.minimum((log_s - log_y) / 2, limit), log_d)
     return _GridFit(factor, spectra.energies(xp, factor.p))
 
 
