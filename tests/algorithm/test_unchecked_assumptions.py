@@ -147,3 +147,34 @@ def test_no_false_success_in_random_traps(kind):
     false_successes, *failures, _ = in_traps(kind, 100)
     assert false_successes == 0
     assert kind == "singular precond" or sum(failures) <= 2
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "rank", "size"),
+    [(6, 5, 2, 1e-4), (4, 4, 1, 1e-3), (9, 7, 3, 1e-6), (20, 15, 4, 1e-4)],
+)
+def test_tiny_factors_are_no_solved_start(m, n, rank, size):
+    for seed in range(100 if m == 6 else 30):
+        random, dtype = np.random.default_rng(seed), "float32" if seed % 4 else "float64"
+        matrix = (random.normal(size=(m, rank)) @ random.normal(size=(rank, n))).astype(dtype)
+
+        def objective(x, matrix=matrix):
+            error = x[:m] @ x[m:].T - matrix
+            return np.mean(error**2), np.vstack([error @ x[m:], error.T @ x[:m]]) * 2 / (m * n)
+
+        x0 = (size * random.normal(size=(m + n, rank))).astype(dtype)
+        result = minimize(objective, x0, jac=True)
+        assert (result.success, result.fun < 1e-3 * np.mean(matrix**2)) == (True, True), seed
+
+
+@pytest.mark.parametrize("lower", [1e-300, 1e-100, 1e-30])
+@pytest.mark.parametrize("start", [0.5, 3.0, 30.0])
+def test_a_slope_that_is_steep_only_at_a_bound(start, lower, dtype):
+    result = minimize(
+        lambda x: (np.sum(x * np.log(x) + 3 * x), np.log(x) + 4),
+        np.full(3, start, dtype),
+        jac=True,
+        bounds=Bounds(lower),
+    )
+    assert (result.success, result.nfev <= 22) == (True, True)
+    assert abs(result.x - np.exp(-4)).max() < 1e-4

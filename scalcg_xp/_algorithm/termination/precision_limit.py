@@ -70,6 +70,9 @@ def is_solved_start(solver: Solver) -> bool:
         return False
     # On a parabola that gains no more, the slope has turned by here, whatever the units.
     origin, step, near, far = Point(0.0, it.f, -slope), 4 * no_gain / slope, 0.0, math.inf
+    near_x = FIRST_SHARE * p.sensitivity / slope
+    if not it.nit and step > near_x:
+        return near_x > 0 and _turns_near_x(solver, origin, near_x, no_gain)
     for _ in range(_MOST_PROBES):
         point = solver.evaluate(step)
         if not (point.finite and point.f >= it.f - 4 * no_gain):
@@ -77,9 +80,6 @@ def is_solved_start(solver: Solver) -> bool:
         if (misfit := parabola_misfit(origin, point)) > no_gain:  # it may have passed a valley
             far = step
         elif point.slope >= slope:
-            near_x = FIRST_SHARE * p.sensitivity / slope
-            if not it.nit and step * slope / (point.slope + slope) > near_x:
-                return False
             # Across a valley, f can be the same by chance. Halfway it would then be lower.
             return step <= near_x or solver.evaluate(step / 2).f >= it.f - no_gain
         elif far == math.inf:
@@ -88,6 +88,17 @@ def is_solved_start(solver: Solver) -> bool:
             near = step
         step = math.sqrt(near * far) if near else far * max(1e-3, math.cbrt(no_gain / misfit) / 2)
     return False
+
+
+def _turns_near_x(solver: Solver, origin: Point, step: float, no_gain: float) -> bool:
+    """If not, the run may start with a step to the bottom that this probe has shown."""
+    it, point = solver.it, solver.evaluate(step)
+    if not (point.slope > origin.slope and parabola_misfit(origin, point) <= no_gain):
+        return False
+    bottom = point.step * origin.slope / (origin.slope - point.slope)
+    if bottom > step and -bottom * origin.slope <= no_gain:
+        it.first_trial, it.step_length = bottom, bottom * math.sqrt(solver.products.dd)
+    return bottom <= step
 
 
 def is_at_the_limit(solver: Solver) -> bool:
