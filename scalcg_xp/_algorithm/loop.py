@@ -1,8 +1,9 @@
 """The main loop, shared by all methods. Steps are numbered as in the paper."""
 
 import math
+from contextlib import suppress
 
-from scalcg_xp._algorithm import recovery
+from scalcg_xp._algorithm import audit, recovery
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
@@ -16,6 +17,9 @@ from scalcg_xp._algorithm.termination.verdict import Termination
 from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import VectorLayer
 
+# The endings that say something of x, unlike those by a limit.
+_VERDICTS = Status.CONVERGED, Status.FTOL, Status.STALLED, Status.BAD_GRADIENT
+
 
 def descend(
     method: Method,
@@ -25,12 +29,15 @@ def descend(
     monitor: Monitor,
     resumed: Iterate | None,
     same_problem: bool = False,
+    is_watched: bool = False,
 ) -> Termination:
     """Make one run. A limit leaves the scalars and vectors as they were, so resuming is exact.
 
-    With `same_problem`, a displaced x is the work of this very run, so its tolerances stand.
+    With `same_problem`, a displaced x is the work of this very run, so its tolerances stand. With
+    `is_watched`, the caller displaces x whenever the objective has changed.
     """
     solver = Solver(method, tolerances, precision, vectors, monitor, resumed)  # step 1
+    solver.is_watched = is_watched
     try:
         solver.refit_metric()  # an earlier release may have stored one that was due
         if resumed is None:
@@ -55,17 +62,25 @@ def descend(
 
 
 def _to_the_end(solver: Solver) -> Termination:
-    try:
-        while True:
+    while True:
+        try:
             while (status := solver.tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
+                if recovery.has_structure(solver) and solver.tolerances.is_lingering(solver.it):
+                    recovery.finish_without_structure(solver)
+                    continue
                 _iterate(solver)
+                if audit.is_due(solver):
+                    audit.goes_back(solver)
                 if solver.it.nit and (termination := verdict.at_solved_start(solver)):
                     return termination
-            if not recovery.retry_with_finer_gradient(solver, status):
-                break
-    except StopError as stop:
-        status = stop.status
-    return verdict.finish(solver, status)
+            if recovery.retry_with_finer_gradient(solver, status):
+                continue
+        except StopError as stop:
+            status = stop.status
+        with suppress(StopError):
+            if status in _VERDICTS and audit.goes_back(solver):
+                continue
+        return verdict.finish(solver, status)
 
 
 def _iterate(solver: Solver) -> None:
@@ -81,6 +96,7 @@ def _iterate(solver: Solver) -> None:
         trial = shortened_until_trusted(solver.evaluate, line, trial)
     p = solver.products
     line.learn_noise(trial)
+    audit.note_line(solver, line, trial)
     noisy = precision_limit.gradient_is_noisy(nearby, p) if nearby else None
     if not solver.has_moved and diagnostics.may_be_another_objective(solver, line, trial):
         if recovery.restart_if_objective_changed(solver):

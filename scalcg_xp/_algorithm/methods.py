@@ -24,6 +24,7 @@ class Method:
     dense_size: int = 0  # n, if a dense inverse Hessian takes the place of that memory
     metric: str = "identity"  # a row of `_metrics.METRICS`
     max_step: float | None = None  # the most that a variable may move from x
+    first_audit: float = 64  # after so many iterations in a learned metric; inf for no audits
 
 
 _SCALCG = Method(

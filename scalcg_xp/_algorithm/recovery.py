@@ -10,6 +10,9 @@ from scalcg_xp._algorithm.termination import diagnostics
 from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import InnerProducts
 
+# What was learned is dropped once a new objective starts this much steeper than any before it.
+_MOST_STEEPER = 1.5
+
 
 def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
     """After a failed search, keep any lower point that it found, and restart.
@@ -38,6 +41,22 @@ def recover(solver: Solver, line: Line, outcome: Outcome) -> None:
     if it.steepest:
         solver.metric.forget()
     return restart_at_x(solver)
+
+
+def has_structure(solver: Solver) -> bool:
+    return solver.metric.is_learned and solver.metric.gives_mg
+
+
+def finish_without_structure(solver: Solver) -> None:
+    """For a run that lingers near its tolerance.
+
+    A good metric also pursues slopes that are far below the tolerance, as in an ill-posed fit. Its
+    long steps then inflate x and keep stirring up the stiff part of g, which plain steps remove.
+    """
+    solver.require(1)
+    solver.metric.forget()
+    solver.it.halved_nit, solver.it.step_length = solver.it.nit, 0.0
+    restart_at_x(solver)
 
 
 def retry_with_finer_gradient(solver: Solver, status: Status) -> bool:
@@ -70,9 +89,26 @@ def resume_at_new_point(solver: Solver) -> None:
     it, p = solver.it, solver.evaluate_x(with_pairs=True)
     if not p.finite:
         raise StopError(Status.NOT_FINITE)
-    it.rebase(p)
+    _take_new_objective(solver)
     it.step_length = 0.0
-    solver.restart(0.0, restart_with_pairs(it, p, solver.precision.eps))
+    solver.restart(0.0, restart_with_pairs(it, solver.products, solver.precision.eps))
+
+
+def _take_new_objective(solver: Solver) -> None:
+    """At an x that has just been evaluated. What was learned belongs to the old objective."""
+    it = solver.it
+    it.rebase(solver.products)
+    if not solver.metric.is_learned:
+        return
+    # A steeper objective takes the run far from where the curvature was measured.
+    is_beyond = it.free_gmax0 > _MOST_STEEPER * it.earlier_gmax and solver.can_afford(1)
+    solver.metric.begin_objective(afresh=is_beyond)
+    if is_beyond:
+        it.forget_pairs()
+        it.step_length = 0.0
+        solver.evaluate_x()  # in the new metric
+    if it.base_f is not None or it.pairs:
+        solver.mark_base("x", it.f0)
 
 
 def restart_if_objective_changed(solver: Solver) -> bool:
@@ -93,7 +129,7 @@ def reevaluate(solver: Solver) -> InnerProducts:
         solver.return_to_anchor()
         p, it.slide_from = solver.evaluate_x(), it.nit + sliding.ITERATIONS_WITHOUT_SLIDING
         if p.finite and inherited and abs(p.f - it.anchor_f) > allowed - it.anchor_f:
-            it.rebase(p)
+            _take_new_objective(solver)
         if p.finite:
             solver.restart(0.0)
     elif p.finite and not solver.has_moved:
@@ -104,5 +140,5 @@ def reevaluate(solver: Solver) -> InnerProducts:
 def _rebase_if_changed(solver: Solver) -> bool:
     """Measure relative tolerances from here if the objective has changed, and say if it has."""
     if changed := diagnostics.is_another_objective(solver):
-        solver.it.rebase(solver.products)
+        _take_new_objective(solver)
     return changed

@@ -1,6 +1,8 @@
 """The current point of a run, and the only code that evaluates the objective or moves x."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 from scalcg_xp._algorithm.direction import pairs
@@ -12,7 +14,7 @@ from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
 from scalcg_xp._basics.quiet import quiet_caller
 from scalcg_xp._basics.status import Status
-from scalcg_xp._vectors import InnerProducts, Request, Secant, StepUpdate, VectorLayer
+from scalcg_xp._vectors import InnerProducts, Request, Secant, StepUpdate, Toward, VectorLayer
 
 
 class Monitor(Protocol):
@@ -63,6 +65,7 @@ class Solver:
     """The scalars of a run (`it`), and the operations that change them and the vectors."""
 
     products: InnerProducts  # the latest
+    is_watched = False  # see `descend`
 
     def __init__(
         self,
@@ -133,9 +136,12 @@ class Solver:
         self.trial = Point(0.0, p.f, 0.0)
         return p
 
+    def can_afford(self, evaluations: int) -> bool:
+        return self._monitor.evaluations_left() >= evaluations
+
     def require(self, evaluations: int) -> None:
         """End the run unless this many evaluations are left."""
-        if self._monitor.evaluations_left() < evaluations:
+        if not self.can_afford(evaluations):
             raise StopError(Status.MAXFEV)
 
     def step(self, line: Line, trial: Point, end: Point, noisy: bool | None) -> None:
@@ -184,8 +190,40 @@ class Solver:
         return not self._monitor.gradient_error(tolerances.automatic) <= needed
 
     def return_to_anchor(self) -> None:
-        """Put x back at the anchor."""
-        self._vectors.return_to_anchor()
+        self._vectors.copy("anchor", "x")
+
+    def return_to_base(self) -> None:
+        """From now on the metric is the identity."""
+        self._vectors.copy("base", "x")
+        self.metric.give_up()
+        self.it.forget_pairs()
+
+    def mark_base(self, point: str, f: float) -> None:
+        """This evaluated point is the last that is sure to lie in the span of the gradients."""
+        it = self.it
+        if max(it.next_audit, self.method.first_audit) < math.inf:
+            self._vectors.copy(point, "base")
+            if it.base_f is None:
+                it.next_audit = it.nit + self.method.first_audit
+            it.base_f = f
+
+    @contextmanager
+    def looking(self, toward: Toward) -> Iterator[None]:
+        """Evaluate along another line than that of d, and leave the run as it was."""
+        theta = self.it.theta
+        try:
+            self._vectors.turn(toward)
+            self._begin_line()
+            yield
+        finally:
+            self._vectors.turn(None)
+            self._begin_line()
+            self.it.theta = theta
+
+    def breaks_constraints(self) -> bool:
+        """Whether the latest gradient has other zeros, sums or symmetries than the one at x."""
+        found = self._vectors.summed(self.metric.broken_constraints)
+        return bool(found is not None and found.any())
 
     def refit_metric(self) -> None:
         """If that is due. The direction stays, since it is downhill in any metric."""
@@ -196,6 +234,8 @@ class Solver:
                 it.memory.yy = gram
             else:
                 it.forget_pairs()
+        if it.base_f is None and self.metric.leaves_span:
+            self.mark_base(*("anchor", it.anchor_f) if it.estimated else ("x", it.f))
 
     def count_iteration(self, line: Line, restart: bool, noisy: bool | None = None) -> None:
         it = self.it
@@ -234,8 +274,12 @@ class Solver:
             self._monitor.accept_latest()
         if anchor:
             it.anchor_f = anchor.f
-        self.trial, self.has_moved = None, True
-        self.longest_step, self._max_step_to_apply = math.inf, method.max_step
+        self.has_moved = True
+        self._begin_line()
+
+    def _begin_line(self) -> None:
+        self.trial = None
+        self.longest_step, self._max_step_to_apply = math.inf, self.method.max_step
 
     def _note_step_ratio(self, step: float, ratio: float) -> None:
         self._max_step_to_apply = None

@@ -1,5 +1,6 @@
 """The scalars that carry a run from one iteration to the next."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -69,14 +70,26 @@ class Iterate:
     # Lines since then on which the search failed or the gradient proved noisy.
     noisy_lines: int = 0
 
+    # See audit.py. There is a base only once a learned metric has been in use.
+    base_f: float | None = None
+    last_audit: int = 0
+    next_audit: float = 0  # inf once the matter is settled
+    # The last time that max|g| was halved.
+    halved_gmax: float = math.inf
+    halved_nit: int = 0
+    # The largest `free_gmax0` of the objectives before this one.
+    earlier_gmax: float = 0.0
+
     def record_best(self, f: float, gmax: float) -> None:
         self.best_f, self.best_gmax, self.best_nit = f, gmax, self.nit
         self.idle_steps = self.noisy_lines = 0
 
     def rebase(self, p: InnerProducts) -> None:
         """Let this evaluation take the place of that at x0."""
+        self.earlier_gmax = max(self.earlier_gmax, self.free_gmax0)
         self.f0, self.gmax0, self.free_gmax0, self.noise = p.f, p.gmax, p.free_gmax, 0.0
         self.record_best(p.f, p.free_gmax)
+        self.halved_gmax = math.inf
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

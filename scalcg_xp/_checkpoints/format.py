@@ -16,13 +16,14 @@ from scalcg_xp._algorithm import Iterate, LimitedMemory, Pair
 from scalcg_xp._basics.arrays import Array
 from scalcg_xp._objective import DifferenceState
 
-VERSION = 3
+VERSION = 4
 
 _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
     *("noise", "best_f", "best_gmax", "best_nit", "most_pairs", "displaced"),
     *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
+    *("base_f", "last_audit", "next_audit", "earlier_gmax", "halved_gmax", "halved_nit"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -52,6 +53,7 @@ class Header:
         return [
             *("x", "g", "d"),
             *["anchor"] * it.estimated,
+            *["base"] * (it.base_f is not None),
             *["mg"] * self.preconditioned,
             *self.metric_shapes,
             *(f"{side}{slot}" for slot in range(it.pairs) for side in "sy"),
@@ -95,6 +97,8 @@ def decode(
         record, vectors = _from_version_1(record, vectors)
     if record["version"] <= 2:
         record = _from_version_2(record)
+    if record["version"] <= 3:
+        record = _from_version_3(record)
     stored, ((metric, scalars),) = record["iterate"], record["metric"].items()
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
@@ -166,6 +170,13 @@ def _from_version_2(record: Mapping[str, Any]) -> dict[str, Any]:
     stored = {"free_gmax": stored["gmax"], "free_gmax0": stored["gmax0"]} | stored
     added = {"metric": metric, "metric_shapes": shapes, "scale_sample": None}
     return {**record, "iterate": stored, **added}
+
+
+def _from_version_3(record: Mapping[str, Any]) -> dict[str, Any]:
+    """It had no base."""
+    added = {"base_f": None, "last_audit": 0, "next_audit": 0, "earlier_gmax": 0.0}
+    added |= {"halved_gmax": math.inf, "halved_nit": 0}
+    return {**record, "iterate": record["iterate"] | added}
 
 
 def _size(shape: Sequence[int], is_complex: bool) -> int:

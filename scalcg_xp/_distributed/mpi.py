@@ -10,6 +10,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -24,6 +25,8 @@ from scalcg_xp._vectors import (
     Request,
     StepUpdate,
     Table,
+    Total,
+    Toward,
     VectorLayer,
     merged,
 )
@@ -100,16 +103,25 @@ class MpiGroup(ProcessGroup):
             return None
         return in_use if in_use < most else move.keep.slot
 
-    def return_to_anchor(self) -> None:
+    def copy(self, source: str, target: str) -> None:
         try:
-            self._local.return_to_anchor()
+            self._local.copy(source, target)
+        except Exception as error:
+            self.fail(error)
+
+    def turn(self, toward: Toward | None) -> None:
+        try:
+            self._local.turn(toward)
         except Exception as error:
             self.fail(error)
 
     def refit(self, pairs: int) -> Table | None:
+        return self.summed(partial(self._local.refit, pairs))
+
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
         gram, self.synchronized = None, False
         try:
-            gram = None if self._error else self._local.refit(pairs, self._total)
+            gram = None if self._error else work(self._total)
         except BaseException as error:
             if self.synchronized:  # it came from `_total`, on every rank
                 raise

@@ -10,7 +10,7 @@ _MOST, _LEAST = 40, 4
 # Up to this n, the largest memory fits in cache. Beyond, it falls like n^-0.3, to 10 pairs at 1e6.
 _CHEAP_UP_TO = 10_000
 _SPARE_BYTES = (1 << 30) - (1 << 25)  # 1 GiB, less a margin for the passes' work space
-_OWN_VECTORS = 6  # x, g, d, the anchor, the trial point and its gradient
+_OWN_VECTORS = 7  # x, g, d, the anchor, the base, the trial point and its gradient
 _STRUCTURE_VECTORS = 6  # Mg and its trial, a window of steps, and a fit's work space
 _WIDTHS = {"float32": 4, "float64": 8}
 

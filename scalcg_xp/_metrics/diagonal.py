@@ -26,12 +26,13 @@ class DiagonalMetric(Metric):
                 for name in ("diagonal", "shadow")
             )
             self._age, self.has_learned, self.is_due = age, True, age >= UPDATES_PER_RENEWAL
+            self.leaves_span = scalars.get("is_renewed", True)
 
     def stored(self) -> StoredMetric:
         if not self.has_learned:
             return super().stored()
         arrays = {"diagonal": self.space.v.diagonal, "shadow": self.space.v.shadow}
-        return StoredMetric(self.name, {"age": self._age}, arrays)
+        return StoredMetric(self.name, {"age": self._age, "is_renewed": self.leaves_span}, arrays)
 
     def apply(self, g: Array) -> Array:
         diagonal = self.space.v.diagonal
@@ -45,9 +46,9 @@ class DiagonalMetric(Metric):
                 v.diagonal, v.shadow = v.pairs.ones(), v.pairs.ones()
 
     def refit(self, pairs: int, total: Total) -> Table:
-        self._age, self.is_due = 0, False
+        self._age, self.is_due, self.leaves_span = 0, False, True
         return self.space.kernels.renew(self.space.v, pairs)
 
     def forget(self) -> None:
         self.space.v.diagonal = self.space.v.shadow = None
-        self._age, self.has_learned, self.is_due = 0, False, False
+        self._age, self.has_learned, self.is_due, self.leaves_span = 0, False, False, False

@@ -7,7 +7,6 @@ direction in the metric Q M Q, and no inner product changes.
 
 import itertools
 import math
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,8 +21,8 @@ _ROUNDING = {"float64": 1e-6, "float32": 3e-3}
 # An invariant is let go once this share of the present gradient breaks it.
 _MOST_SHARE = 0.03
 _STEPS_PER_CHECK = 10
-# A flat array is also tried as a table with this many rows or columns, such as points in space.
-_SHORT_SIDES = 2, 3, 4
+# An axis up to this long holds coordinates or channels.
+_SHORT = 4
 
 _SUM, _FLIP, _SWAP = range(3)
 
@@ -88,9 +87,11 @@ class Invariants:
         self._found: list[Invariant] = []
         self._first_squares = 0.0  # not zero if the sum over all processes is kept
         self._has_zeros = self._anywhere = False  # the second: any process has work to do
+        self._has_old_pairs = False  # of another objective, which may move what is now frozen
         self._age: int | None = None  # steps since a check; None before the first search
         if stored:
-            self._age, self._first_squares, self._has_zeros, self._anywhere, found = stored
+            self._age, self._first_squares, self._has_zeros, self._anywhere, found = stored[:5]
+            self._has_old_pairs = any(stored[5:])
             self._found = [
                 Invariant(Leaf(start, tuple(shape), part), kind, tuple(axes), tuple(signs), first)
                 for (start, shape, part), kind, axes, signs, first in found
@@ -98,7 +99,14 @@ class Invariants:
 
     def stored(self) -> list[Any]:
         found = [[list(each.leaf), *each[1:]] for each in self._found]
-        return [self._age, self._first_squares, self._has_zeros, self._anywhere, found]
+        return [
+            self._age,
+            self._first_squares,
+            self._has_zeros,
+            self._anywhere,
+            found,
+            self._has_old_pairs,
+        ]
 
     @property
     def are_known(self) -> bool:
@@ -120,9 +128,9 @@ class Invariants:
         for leaf, (plain, squares) in zip(leaves, sums.tolist(), strict=True):
             if 0 < squares < math.inf and plain * plain <= self._rounding**2 * squares:
                 candidates += (
-                    _sums_of(leaf) if self._options.leaves else [Invariant(leaf, _SUM, (0,))]
+                    self._sums_of(leaf) if self._options.leaves else [Invariant(leaf, _SUM, (0,))]
                 )
-        self._age, self._found = 0, self._holding(candidates, g)
+        self._age, self._found = 0, self._holding(list(dict.fromkeys(candidates)), g)
         plain, squares, count = total(np.append(sums.sum(axis=0), len(self._found))).tolist()
         if plain * plain <= self._rounding**2 * squares < math.inf and squares:
             if self._options.is_split:
@@ -131,8 +139,44 @@ class Invariants:
                 self._found.append(Invariant(whole, _SUM, (0,), (), squares))
         self._anywhere = bool(count or self._found or self._first_squares)
 
-    def find_symmetries(self, leaves: list[Leaf], total: Total) -> None:
+    def _sums_of(self, leaf: Leaf) -> list[Invariant]:
+        """Along its own axes; or, if it has just one, along that of any table that it holds."""
+        axes = [k for k in leaf.axes if leaf.shape[k] > 1]
+        subsets = [some for k in range(len(axes)) for some in itertools.combinations(axes, k + 1)]
+        found = [Invariant(leaf, _SUM, some) for some in subsets]
+        if len(axes) == 1:
+            found += dict.fromkeys(self._finest_sum(leaf, ends) for ends in ((0, 2), (2, 0)))
+        return found
+
+    def _finest_sum(self, leaf: Leaf, ends: tuple[int, int]) -> Invariant:
+        """Along the middle of three axes, which gives its factors to the `ends` in turn."""
+        shape = [1, leaf.size // (1 + leaf.is_complex), 1]
+        for end in ends:
+            for prime in _prime_factors(shape[1]):
+                finer = shape.copy()
+                finer[1], finer[end] = shape[1] // prime, shape[end] * prime
+                each = Invariant(leaf.reshaped(*finer), _SUM, (1,))
+                if finer[1] > 1 and self._holding([each], self._space.v.g):
+                    shape = finer
+        if shape[0] == shape[2] == 1:
+            return Invariant(leaf, _SUM, (leaf.shape.index(shape[1]),))
+        return Invariant(leaf.reshaped(*shape), _SUM, (1,))
+
+    def broken_by(self, g: Array, total: Total) -> int:
+        """How many this gradient breaks, and whether it has zeros that the one at x lacks."""
+        xp, v = self._space.xp, self._space.v
+        count = int(bool(self._space.size and xp.any((g == 0) & (v.g != 0))))
+        if v.box:
+            return count
+        if self._first_squares:
+            (plain,) = total(fetched(xp, [xp.sum(g)]))
+            count += plain * plain > self._rounding**2 * self._first_squares
+        held = self._holding(self._found, v.g)
+        return count + len(held) - len(self._holding(held, g))
+
+    def find_symmetries(self, leaves: list[Leaf], total: Total, is_new: bool = False) -> None:
         """Of these leaves, which a new metric mixes."""
+        self._has_old_pairs |= is_new
         sums = [each for each in self._found if each.kind == _SUM]
         self._found = [each for leaf in leaves for each in _symmetries_of(leaf)] + sums
         self._check(total, mixes=True)
@@ -182,7 +226,9 @@ class Invariants:
         limit = min(self._rounding**2 * self._first_squares, _MOST_SHARE**2 * n * squares)
         if not plain * plain <= limit:
             self._first_squares = 0.0
-        self._anywhere = bool(count or self._first_squares or (mixes and zeros))
+        self._anywhere = bool(
+            count or self._first_squares or (zeros and (mixes or self._has_old_pairs))
+        )
 
     def _holding(self, candidates: list[Invariant], g: Array) -> list[Invariant]:
         xp, found = self._space.xp, []
@@ -208,25 +254,9 @@ def _squares(xp: Namespace, a: Array) -> Array:
     return full_precision_matmul(xp, a)(a, a)
 
 
-def _views(leaf: Leaf, sides: tuple[int, ...]) -> Iterator[Leaf]:
-    """The leaf, after the tables that it may have been flattened from."""
-    if len(leaf.axes) == 1:
-        n = leaf.shape[0]
-        shapes = {(k, n // k) for k in sides if n % k == 0 and k < n}
-        shapes |= {shape[::-1] for shape in shapes}
-        if (side := math.isqrt(n)) ** 2 == n > 1:
-            shapes.add((side, side))
-        yield from (leaf.reshaped(*shape) for shape in sorted(shapes))
-    yield leaf
-
-
-def _sums_of(leaf: Leaf) -> list[Invariant]:
-    found = []
-    for view in _views(leaf, _SHORT_SIDES):
-        axes = [k for k in view.axes if view.shape[k] > 1]
-        for count in range(1, len(axes) + (view is leaf)):
-            found += [Invariant(view, _SUM, some) for some in itertools.combinations(axes, count)]
-    return found
+def _prime_factors(n: int) -> list[int]:
+    least = next((k for k in range(2, math.isqrt(n) + 1) if n % k == 0), n)
+    return [least, *_prime_factors(n // least)] if n > 1 else []
 
 
 @lru_cache(8)
@@ -250,9 +280,11 @@ def _without_implied(found: tuple[Invariant, ...]) -> list[Invariant]:
 
 def _symmetries_of(leaf: Leaf) -> list[Invariant]:
     axes = [k for k in leaf.axes if leaf.shape[k] > 1]
-    long = tuple(k for k in axes if leaf.shape[k] > max(_SHORT_SIDES))
+    long = tuple(k for k in axes if leaf.shape[k] > _SHORT)
     found = [Invariant(leaf, _FLIP, some) for some in dict.fromkeys([*zip(axes), long]) if some]
-    for view in _views(leaf, ()):
+    side = math.isqrt(leaf.shape[0])
+    is_square = len(leaf.axes) == 1 and side * side == leaf.shape[0]
+    for view in [leaf.reshaped(side, side) if is_square else leaf]:
         pairs = itertools.combinations(view.axes, 2)
         found += [
             Invariant(view, _SWAP, (i, j)) for i, j in pairs if view.shape[i] == view.shape[j] > 1

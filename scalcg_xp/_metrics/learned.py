@@ -1,6 +1,6 @@
 """The metric that `scalcg+` learns: a diagonal, until one with more structure fits better."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,6 +37,7 @@ _NEEDS = {
 class LearnedMetric(Metric):
     """It stands for the metric in use, and keeps the directions within the `Invariants`."""
 
+    is_learned = True
     structures: tuple[str, ...] = tuple(_SEARCHES)  # that it looks for
     is_forced = False  # it takes its one structure whether or not that fits better
 
@@ -45,10 +46,7 @@ class LearnedMetric(Metric):
         self._used: Metric = DiagonalMetric(space, options)
         self._invariants, self._gmax = Invariants(space, options), 1.0
         self._pairs: Callable[[], PairScales] = dict
-        searches = {
-            name: _SEARCHES[name](space, options, self.is_forced) for name in self.structures
-        }
-        self._searches = {name: each for name, each in searches.items() if each.is_possible}
+        self._begin_searches(self.structures)
         if self.is_forced and not self._searches:
             (name,) = self.structures
             raise ValueError(
@@ -56,6 +54,10 @@ class LearnedMetric(Metric):
                 "Reshape x0, or leave precond out."
             )
         self._show()
+
+    def _begin_searches(self, names: Iterable[str]) -> None:
+        searches = {k: _SEARCHES[k](self.space, self.options, self.is_forced) for k in names}
+        self._searches = {name: each for name, each in searches.items() if each.is_possible}
 
     @classmethod
     def continues(cls, name: str) -> bool:
@@ -67,7 +69,9 @@ class LearnedMetric(Metric):
         for name, search in self._searches.items():
             if stored := scalars.get("searches", {}).get(name):
                 search.start(stored, arrays)
-        if "factors" in scalars:
+        if scalars.get("has_given_up"):
+            self.give_up()
+        elif "factors" in scalars:
             self._used = StructuredMetric.from_stored(space, options, scalars, arrays)
         else:
             self._used.start(scalars, arrays)
@@ -76,6 +80,7 @@ class LearnedMetric(Metric):
     def _show(self) -> None:
         used = self._used
         self.name, self.gives_mg, self.has_learned = used.name, used.gives_mg, used.has_learned
+        self.leaves_span = used.leaves_span
         self.is_due = used.is_due or self.moves_d
         for search in self._searches.values():
             self.is_due |= search.is_due
@@ -86,6 +91,7 @@ class LearnedMetric(Metric):
             searches[key], own = search.stored()
             arrays |= own
         scalars |= {"invariants": self._invariants.stored(), "searches": searches}
+        scalars["has_given_up"] = self.has_given_up
         return StoredMetric(name, scalars, arrays)
 
     def apply(self, g: Array) -> Array:
@@ -114,6 +120,8 @@ class LearnedMetric(Metric):
     def refit(self, pairs: int, total: Total) -> Table | None:
         if not self._invariants.are_known:
             self._invariants.find_sums(total)
+            if self.has_learned:  # for an earlier objective
+                self._invariants.find_symmetries(_mixed_leaves(self._used), total, is_new=True)
         if self.moves_d and self._invariants.exist:
             self._invariants.project(total, self.gives_mg)
         gram, self.moves_d = None, False
@@ -149,6 +157,20 @@ class LearnedMetric(Metric):
         self._invariants.let_symmetries_go()
         self.moves_d = False
         self._show()
+
+    def give_up(self) -> None:
+        self.give_way(intact=True)
+        self._used, self.has_given_up = Metric(self.space, self.options), True
+        self._show()
+
+    def begin_objective(self, afresh: bool) -> None:
+        self._invariants = Invariants(self.space, self.options)
+        if afresh:
+            self.forget()
+            self._begin_searches(self._searches)
+
+    def broken_constraints(self, total: Total) -> Table:
+        return np.array([self._invariants.broken_by(self.space.v.trial_g, total)], float)
 
     def give_way(self, intact: bool) -> None:
         self._searches = {}

@@ -28,7 +28,7 @@ class _Batch(NamedTuple):
 class StructuredMetric(Metric):
     """Each factor is multiplied by its scale."""
 
-    gives_mg = has_learned = True
+    gives_mg = has_learned = leaves_span = True
 
     def __init__(
         self, space: Workspace, options: MetricOptions, factors: list[Factor], scales: list[float]

@@ -76,6 +76,10 @@ class Objective:
     def refine(self, fully: bool) -> bool:
         return self._differences is not None and self._differences.refine(fully)
 
+    @property
+    def estimates_gradient(self) -> bool:
+        return self._differences is not None
+
     def save_differences(self) -> None:
         """Keep what the differences have found up to this iteration, for a checkpoint."""
         if self._differences:

@@ -15,6 +15,14 @@ SUSPECT_PRECOND = (
     " A precond that is singular, or nearly so, hides part of the gradient: try without it, or add "
     "a multiple of v to its result."
 )
+LEFT_THE_CONSTRAINT = (
+    " f has a slope that the gradient lacks, as when the gradient is projected. A learned metric "
+    "leaves such a constraint, so the run went back and on with precond='identity'."
+)
+STOPPED_IN_A_METRIC = (
+    " A learned metric moves poorly determined parts of x sooner. If stopping early is your "
+    "regularization, pass precond='identity'."
+)
 
 
 def describe(termination: Termination, tolerances: Tolerances, precision: str) -> str:

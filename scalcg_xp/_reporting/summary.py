@@ -7,7 +7,7 @@ from scalcg_xp._basics.status import SUCCESSES, Status
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
 from scalcg_xp._objective import Objective
-from scalcg_xp._reporting.messages import INACCURATE_DIFFERENCES, SUSPECT_PRECOND, describe
+from scalcg_xp._reporting import messages
 from scalcg_xp._vectors import Metric
 
 
@@ -21,12 +21,18 @@ def summarize(
 ) -> dict[str, Any]:
     """The result's verdict and counts."""
     it, status = termination.it, termination.status
-    message = describe(termination, tolerances, variables.precision)
+    message = messages.describe(termination, tolerances, variables.precision)
     # A gradient that we estimated ourselves cannot be the caller's mistake.
     if termination.too_coarse or (status is Status.BAD_GRADIENT and objective.gradient_error):
-        status, message = Status.STALLED, INACCURATE_DIFFERENCES
+        status, message = Status.STALLED, messages.INACCURATE_DIFFERENCES
     if metric.runs_user_code and status in (Status.STALLED, Status.MAXITER):
-        message += SUSPECT_PRECOND
+        message += messages.SUSPECT_PRECOND
+    if metric.has_given_up:
+        message += messages.LEFT_THE_CONSTRAINT
+    elif it.base_f is not None and status is Status.BAD_GRADIENT:
+        message += " If you project the gradient, pass precond='identity'."
+    if metric.leaves_span and status in (Status.MAXITER, Status.MAXFEV, Status.MAXTIME):
+        message += messages.STOPPED_IN_A_METRIC
     return {
         "precond": metric.name,
         "message": message + group.attribution(status) + variables.remark,

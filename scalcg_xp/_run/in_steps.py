@@ -26,10 +26,14 @@ class Step(NamedTuple):
 class RunInSteps(Run):
     """x0 is flat. Only the limits, the tolerance and x may change from one step to the next."""
 
+    _is_watched = True
+
     def __init__(self, settings: Settings, group: ProcessGroup, leaves: Sequence[Leaf]) -> None:
         complete(settings, [])
         with ExitStack() as cleanup:
             super().__init__(settings, group, cleanup, leaves)
+            # It seldom reaches a verdict, and each new objective moves its base.
+            self._method = replace(self._method, first_audit=2)
             self.start()
         settings.x0 = settings.state = settings.bounds = None  # it has copies
 

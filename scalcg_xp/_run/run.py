@@ -1,7 +1,9 @@
 """One call of `minimize`: building the parts, running the algorithm, and making the result."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +25,8 @@ from scalcg_xp._vectors import Leaf, LocalLayer, MetricOptions, Workspace, pair_
 
 class Run:
     """The constructor checks all input, and does not communicate with other ranks."""
+
+    _is_watched = False  # see `descend`
 
     def __init__(
         self,
@@ -135,7 +139,11 @@ class Run:
         limits = np.finfo(name := self._variables.precision)
         precision = Precision(name, float(limits.eps), float(limits.max))
         layer, displaced = self._group.share(self._layer), self._recovery.has_displaced_x
-        return descend(method, tolerances, precision, layer, monitor, monitor.it, displaced)
+        if self._objective.estimates_gradient:  # which nobody can have projected
+            method = replace(method, first_audit=math.inf)
+        return descend(
+            method, tolerances, precision, layer, monitor, monitor.it, displaced, self._is_watched
+        )
 
     def _summary(self, termination: Termination) -> dict[str, Any]:
         tolerances, metric = self._terms.tolerances, self._layer.metric

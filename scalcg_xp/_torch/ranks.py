@@ -6,6 +6,7 @@ would deadlock in backward. So all take the mean loss, and add up the inner prod
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,8 @@ from scalcg_xp._vectors import (
     Request,
     StepUpdate,
     Table,
+    Total,
+    Toward,
     VectorLayer,
     merged,
 )
@@ -121,7 +124,10 @@ class Ranks(ProcessGroup):
         return InnerProducts.of(numbers, ratio or float(table[0, -1]))
 
     def refit(self, pairs: int) -> Table | None:
-        gram = self._local.refit(pairs, self._total)
+        return self.summed(partial(self._local.refit, pairs))
+
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
+        gram = work(self._total)
         return None if gram is None else self._total(gram)
 
     def _total(self, sums: Table) -> Table:
@@ -133,8 +139,11 @@ class Ranks(ProcessGroup):
     def advance(self, move: StepUpdate) -> int | None:
         return self._local.advance(move)
 
-    def return_to_anchor(self) -> None:
-        self._local.return_to_anchor()
+    def copy(self, source: str, target: str) -> None:
+        self._local.copy(source, target)
+
+    def turn(self, toward: Toward | None) -> None:
+        self._local.turn(toward)
 
     def rows(self, numbers: Table) -> Table:
         """Those of each rank. They travel on the parameters' device, as NCCL needs."""

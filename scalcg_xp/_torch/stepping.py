@@ -2,7 +2,6 @@
 
 import math
 import warnings
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -52,7 +51,11 @@ class LiveRun:
             state=state,
         )
         self.run = RunInSteps(settings, parameters.ranks or ProcessGroup(), parameters.leaves())
-        weakref.finalize(self, self.run.close)
+
+    def __del__(self) -> None:
+        """A `weakref.finalize` would keep the run alive, and so any owner of its `precond`."""
+        if hasattr(self, "run"):
+            self.run.close()
 
     def suits(self, parameters: Parameters, options: Options, precond: Any) -> bool:
         return self._terms == _terms(parameters, options, precond) and _same(
@@ -130,6 +133,7 @@ def _findings(
     else:
         is_at_x = is_known and torch.equal(_state_of(live)._vectors["x"].to(x), x)
     is_same = math.isclose(norm, stored.get("gradient_norm", norm), rel_tol=_SAME_NORM)
+    is_same &= stored.get("zeros") in (None, _zeros(gradient))
     flags = [norm != 0 or bool(gradient.any()), not is_known, not suits, not is_same, not is_at_x]
     if not ranks:
         return _Findings(float(parameters.loss_at_x0), *flags)
@@ -146,6 +150,10 @@ def _findings(
 
 def _norm(gradient: Array) -> float:
     return float(torch.linalg.vector_norm(gradient))
+
+
+def _zeros(gradient: Array) -> int:
+    return int(gradient.numel() - torch.count_nonzero(gradient))
 
 
 def _layout(parameters: Parameters) -> list[list[int]]:
@@ -194,7 +202,9 @@ def take_step(
         # An error outside the closure may have cut an update short.
         if not ((is_whole or parameters.closure.is_running) and live.run.can_go_on):
             del stored["run"]
-    stored.update(loss=step.termination.f, gradient_norm=_norm(step.gradient))
+    stored.update(
+        loss=step.termination.f, gradient_norm=_norm(step.gradient), zeros=_zeros(step.gradient)
+    )
     _warn_of_shortage(live.run, before)
     return _iterations_to_count(live.run, step, found.loss, options)
 

@@ -20,6 +20,7 @@ from scalcg_xp._vectors.protocol import (
     Secant,
     StepUpdate,
     Table,
+    Toward,
     merged,
 )
 from scalcg_xp._vectors.workspace import Workspace
@@ -46,6 +47,7 @@ __all__ = [
     "StoredMetric",
     "Table",
     "Total",
+    "Toward",
     "VectorLayer",
     "Vectors",
     "Workspace",

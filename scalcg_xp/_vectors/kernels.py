@@ -13,7 +13,7 @@ from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Tabl
 class Vectors:
     """The solver's own arrays, which user code never sees, and those of the latest evaluation.
 
-    x, g and the anchor are in the caller's units, so they can be returned exactly.
+    x, g, the anchor and the base are in the caller's units, so they can be returned exactly.
     The others belong to the variables x / scale.
     """
 
@@ -22,6 +22,7 @@ class Vectors:
     d: Array
     pairs: Pairs  # where Mg is given, they hold M y_i in place of y_i
     anchor: Array | None = None
+    base: Array | None = None  # the last point that was reached without a learned metric
     scale: Array | None = None
     diagonal: Array | None = None  # it and its shadow have the dtype of the pairs
     shadow: Array | None = None

@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 from scalcg_xp._basics.arrays import Array, copied, kept
 from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.metric import Metric, Total
-from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table
+from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table, Toward
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
 
@@ -22,8 +22,14 @@ class VectorLayer(Protocol):
     def advance(self, move: StepUpdate) -> int | None:
         """Move on from the latest evaluation. Returns the slot of the pair, if one was kept."""
 
-    def return_to_anchor(self) -> None:
-        """Put x back at the anchor."""
+    def copy(self, source: str, target: str) -> None:
+        """Between x, the anchor and the base."""
+
+    def turn(self, toward: Toward | None) -> None:
+        """Put another direction in the place of d, or put d back."""
+
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
+        """What the metric's `work` returns, added up over the processes."""
 
     def refit(self, pairs: int) -> Table | None:
         """`Metric.refit`."""
@@ -42,6 +48,7 @@ class LocalLayer:
         self._kernels, self._v, self._quietly = space.kernels, space.v, space.quietly
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
+        self._own_d: Array | None = None  # while another direction stands in its place
         self._allocate_missing()
 
     def _allocate_missing(self) -> None:
@@ -124,10 +131,26 @@ class LocalLayer:
         v.trial_g = v.trial_mg = v.trial_work = None
         return move.keep.slot if move.keep else None
 
-    def return_to_anchor(self) -> None:
-        self._point = self._v.trial_g = None
-        if self._v.anchor is not None:  # otherwise it was lost when memory ran out
-            self._v.x = copied(self._kernels.xp, self._v.anchor)
+    def copy(self, source: str, target: str) -> None:
+        if target == "x":
+            self._point = self._v.trial_g = None
+        if (point := getattr(self._v, source)) is not None:  # or it was lost when memory ran out
+            # JAX's kernels overwrite x by donating it, so even there it must be a copy.
+            setattr(self._v, target, copied(self._kernels.xp, point))
+
+    def turn(self, toward: Toward | None) -> None:
+        v = self._v
+        self._point = v.trial_g = v.trial_mg = v.trial_work = None
+        if toward is None:
+            v.d, self._own_d = v.d if self._own_d is None else self._own_d, None
+        elif toward == "downhill":
+            self._own_d, v.d = v.d, -self._quietly(self._kernels.usable_gradient, v, v.g, 0.0)
+        else:
+            way = (v.x if v.base is None else v.base) - v.x
+            self._own_d, v.d = v.d, way if v.scale is None else way / v.scale
+
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
+        return self._quietly(work, lambda sums: sums)
 
     def move_to(self, x: Array) -> None:
         self._point = self._v.trial_g = None

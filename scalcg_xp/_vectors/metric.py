@@ -43,7 +43,7 @@ class Metric:
     """A positive definite matrix M, near the inverse Hessian, from which every direction starts.
 
     This one is the identity, and the base of all others. The algorithm reads only the attributes
-    below and calls `check`, `see_pairs`, `forget` and `set_aside`. All are alike on every process.
+    below, which are alike on every process, and never calls a method that takes or gives an array.
     """
 
     name = "identity"
@@ -51,6 +51,9 @@ class Metric:
     runs_user_code = False
     has_own_scale = False  # it is near the inverse Hessian in size too
     has_learned = False  # `forget` would change it
+    is_learned = False  # it is, or may become, one that we chose and the caller did not
+    leaves_span = False  # as such, it now takes steps out of the span of the gradients
+    has_given_up = False
     is_due = False  # for `refit`, which then follows the step
     moves_d = False  # that `refit` may change the direction
 
@@ -93,6 +96,15 @@ class Metric:
 
     def forget(self) -> None:
         """Let what was learned give way to the identity."""
+
+    def give_up(self) -> None:
+        """Be the identity for good."""
+
+    def begin_objective(self, afresh: bool) -> None:
+        """Find the constraints anew before the next direction; `afresh`, learn from the start."""
+
+    def broken_constraints(self, total: Total) -> Table | None:
+        """How many signs the latest trial's gradient gives that the constraints have changed."""
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:

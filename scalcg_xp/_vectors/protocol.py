@@ -13,7 +13,7 @@ y is then the change in that g.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,9 @@ Table: TypeAlias = NDArray[np.float64]
 
 # The pairs' addresses and coefficients must fit in the 4 kB of a CUDA kernel's arguments.
 MOST_PAIRS = 100
+
+Toward: TypeAlias = Literal["base", "downhill"]
+"""A line from x: the one that reaches the base at a step of 1, or that of the plain -g."""
 
 NO_PAIRS: Table = np.zeros((4, 0))
 

@@ -22,13 +22,13 @@ class Workspace:
         scale: Array | None = None,
         box: Box | None = None,
     ) -> None:
-        """`start` holds x, and may hold g, d, mg and the anchor. `pairs` are their precision and
-        their limit. Every array is copied.
+        """`start` holds x, and may hold g, d, mg, the anchor and the base. `pairs` are their
+        precision and their limit. Every array is copied.
         """
         self.kernels, self.adapter, self.xp = kernels, adapter, kernels.xp
         self.quietly = quiet_caller()
         self.intact = True  # False if an update was cut short
-        names = "x", "g", "d", "mg", "anchor"
+        names = "x", "g", "d", "mg", "anchor", "base"
         own: dict[str, Array] = {k: self.copy_in(start[k]) if k in start else None for k in names}
         own["scale"] = None if scale is None else self.copy_in(scale)
         own["box"] = box and box.map(self.copy_in)
@@ -50,9 +50,9 @@ class Workspace:
             pairs.put(slot, slice(None), *(to_kernels(stored[f"{side}{slot}"]) for side in "sy"))
 
     def clip_to_box(self) -> bool:
-        """Clip x and the anchor to the box. Returns whether either was outside."""
+        """Clip x, the anchor and the base to the box. Returns whether any was outside."""
         v, outside = self.v, False
-        for name in ("x", "anchor"):
+        for name in ("x", "anchor", "base"):
             if v.box and (point := getattr(v, name)) is not None:
                 setattr(v, name, inside := v.box.clip(self.xp, point))
                 outside |= bool(self.xp.any(inside != point))
@@ -60,7 +60,7 @@ class Workspace:
 
     def drop_failed(self) -> bool:
         """Let go of vectors that could not be computed. Returns whether all are intact."""
-        for name in ("g", "d", "mg", "anchor"):
+        for name in ("g", "d", "mg", "anchor", "base"):
             if has_failed(getattr(self.v, name)):
                 setattr(self.v, name, None)
                 self.intact = False

@@ -43,7 +43,7 @@ def test_a_device_that_fills_up_for_good_in_any_pass_leaves_a_state(gpu):
 
 @pytest.mark.parametrize(
     ("kernels", "free", "needed", "bounds"),
-    [("fused", 22, 8, None), ("portable", 26, 10, None), ("portable", 36, 4, Bounds(0.2, 3))],
+    [("fused", 23, 8, None), ("portable", 27, 10, None), ("portable", 37, 4, Bounds(0.2, 3))],
 )
 def test_automatic_memory_leaves_room_so_that_nothing_fails(gpu, kernels, free, needed, bounds):
     """`free` and `needed`, by the objective, are in vectors."""

@@ -53,12 +53,15 @@ def test_budget_of_launches_and_transfers(gpu, method, dtype):
         launches = [name.partition("<")[0] for name in of_kind("launch", events)]
         renews = "gram" in launches
         renewals += renews
-        # The diagonal and its shadow are filled once.
-        assert len([name for name in launches if name != "ones"]) == (6 if renews else 3)
+        # The diagonal and its shadow are filled once, and the first renewal copies the base.
+        usual = 6 + (renewals == 1) if renews else 3
+        usual += 2 * ("__sub__" in launches)  # an audit makes its own direction and point
+        assert len([name for name in launches if name != "ones"]) == usual
         first, *more = of_kind("download", events)
         assert first <= 152 + 32 * result.npairs
         assert len(more) == renews
         assert not of_kind("upload", events)
+    assert sum(("launch", "__sub__") in events for events in stretches) <= 2
     assert renewals == ((result.nrestart - 1) // 10 if method == "scalcg+" else 0)
 
 

@@ -25,6 +25,9 @@ class Precision(NamedTuple):
     eps: float
     largest: float
 
+    def least_noise(self, f: float) -> float:
+        return _NOISE_IN_EPS * self.eps * abs(f)
+
     def most_noise(self, f: float) -> float:
         """The largest change in f that may be rounding error.
 
@@ -89,7 +92,7 @@ class Line:
         self._has_steep_origin = False
         self.longest = longest  # the longest step that `max_step` allows
         # The rounding error of a well-computed f, one seen in recent trials, and the larger.
-        self.least_noise = least = _NOISE_IN_EPS * precision.eps * abs(it.f)
+        self.least_noise = least = precision.least_noise(it.f)
         self.seen_noise = seen = _NOISE_MEMORY * it.noise
         self.noise = seen if seen > least else least
 

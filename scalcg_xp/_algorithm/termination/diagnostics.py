@@ -29,7 +29,9 @@ def may_be_another_objective(solver: Solver, line: Line, trial: Point) -> bool:
     """Whether the first trial of a resumed run disagrees with the stored f and gradient."""
     misfit = parabola_misfit(line.origin, trial)
     fits = misfit <= _explained(line.origin, trial) / 2 + line.noise
-    return not fits or trial.solved or solver.products.gmax < solver.it.gmax / 100
+    if not fits or trial.solved or solver.products.gmax < solver.it.gmax / 100:
+        return True
+    return not solver.is_watched and solver.breaks_constraints()
 
 
 def is_another_objective(solver: Solver) -> bool:
@@ -38,7 +40,9 @@ def is_another_objective(solver: Solver) -> bool:
     slack, factor = 1e-3 * max(abs(it.f), abs(p.f)) + it.noise, 2
     if it.estimated:
         slack, factor = slack + abs(it.anchor_f - it.f) + (it.expected_change or 0.0), 30
-    return not (abs(p.f - it.f) <= slack and it.gmax / factor <= p.gmax <= it.gmax * factor)
+    if not (abs(p.f - it.f) <= slack and it.gmax / factor <= p.gmax <= it.gmax * factor):
+        return True
+    return not solver.is_watched and solver.breaks_constraints()
 
 
 def may_be_a_wrong_gradient(solver: Solver, line: Line, trial: Point) -> bool:

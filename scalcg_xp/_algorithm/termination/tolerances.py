@@ -10,6 +10,8 @@ from scalcg_xp._basics.status import Status
 _MOST_IDLE_ITERATIONS = 200
 # Lines without progress on which the gradient proved noisy or the search failed. One may be chance.
 _MOST_NOISY_LINES = 2
+# A run lingers within this factor of its tolerance, after at least so many iterations.
+_NEAR, _LEAST_PATIENCE = 30, 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +44,11 @@ class Tolerances:
             return size <= self.gtol and size <= self.grtol * it.free_gmax0
         return size <= self.gtol or size <= self.grtol * it.gmax0
 
+    def is_lingering(self, it: Iterate) -> bool:
+        """Whether max|g| is near the tolerance, but has long ceased to fall."""
+        size, waited = it.free_gmax if self.automatic else it.gmax, it.nit - it.halved_nit
+        return waited > max(_LEAST_PATIENCE, it.nit // 3) and size <= _NEAR * self.tolerance(it)
+
     def change_is_small(self, expected_change: float | None, f: float) -> bool:
         """The second test of (26)."""
         return expected_change is not None and 0 < expected_change <= self.ftol * abs(f)
@@ -73,6 +80,8 @@ def record_progress(
     A `clean` step slid and kept conjugacy. Noise would not allow that, so it does not count as
     idle.
     """
+    if true_gmax < it.halved_gmax / 2:
+        it.halved_gmax, it.halved_nit = true_gmax, it.nit
     if (f := it.f + it.slide_error) < it.best_f - noise:
         it.record_best(f, true_gmax)
     elif true_gmax < it.best_gmax / 2:
