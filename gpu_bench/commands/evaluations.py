@@ -1,7 +1,7 @@
 """Calls of the objective, and time, to a tolerance, against SciPy's L-BFGS-B.
 
-Real applications run to 1e-5 of the first max|g|, and count the median of three slightly
-perturbed starts. The built-in problems run to max|g| <= 1e-6.
+Real applications, fits and meshes run to 1e-5 of the first max|g|, and count the median of three
+slightly perturbed starts. The built-in problems run to max|g| <= 1e-6.
 """
 
 import argparse
@@ -22,10 +22,12 @@ from gpu_bench.peers.solvers import Solver, ours
 from gpu_bench.workloads.applications import APPLICATIONS, perturbed
 from gpu_bench.workloads.bounded_applications import BOUNDED_APPLICATIONS
 from gpu_bench.workloads.rescaled import rescaled
+from gpu_bench.workloads.scaled_fits import SCALED_FITS
+from gpu_bench.workloads.unstructured import MESHES
 from scalcg_xp import Bounds, problems
 
 _GTOL, _REDUCTION, _BUDGET = 1e-6, 1e-5, 5000
-_REAL = "real applications"
+_REAL, _SCALED, _MESHES = "real applications", "badly scaled fits", "unstructured meshes"
 
 _TEN_PAIRS = ours("scalcg+, 10 pairs", memory=10)
 _ABLATION = (
@@ -77,7 +79,7 @@ def run(arguments: argparse.Namespace) -> None:
     }
     names = [solver.name for solver in contenders]
     for group, table in results.items():
-        if arguments.each or (group == _REAL and not arguments.ablation):
+        if arguments.each or (group in (_REAL, _SCALED, _MESHES) and not arguments.ablation):
             rows = ([case, *map(_shown, row)] for case, row in table.items())
             print_table(f"{group}: evaluations (and milliseconds)", ["", *names], rows)
     print_table(
@@ -152,9 +154,12 @@ def _real_case(objective: Objective, x0: Any, box: tuple[Any, Any] | None = None
 
 def _real_cases(quick: bool, bounded: bool) -> dict[str, Case]:
     builders: Mapping[str, Callable[[], Any]] = BOUNDED_APPLICATIONS if bounded else APPLICATIONS
-    applications = list(builders.items())
+    return _cases(list(builders.items())[:: 7 if quick else 1])
+
+
+def _cases(builders: Iterable[tuple[str, Callable[[], Any]]]) -> dict[str, Case]:
     with threadpool_limits(1):
-        return {name: _real_case(*build()) for name, build in applications[:: 7 if quick else 1]}
+        return {name: _real_case(*build()) for name, build in builders}
 
 
 def _groups(quick: bool, bounded: bool) -> dict[str, dict[str, Case]]:
@@ -165,6 +170,7 @@ def _groups(quick: bool, bounded: bool) -> dict[str, dict[str, Case]]:
         return groups
     functions = problems.names("andrei")
     other_units = {name: rescaled(name, 1500) for name in functions}
+    groups |= {_SCALED: _cases(SCALED_FITS.items()), _MESHES: _cases(MESHES.items())}
     return groups | {"50 rescaled": {k: Case(f, [x0], _GTOL) for k, (f, x0) in other_units.items()}}
 
 
