@@ -53,7 +53,7 @@ class Allocator:
 def fail_each_in_turn(allocator, site, monkeypatch, options, maxiter=4):
     """Returns how many allocations there were."""
     monkeypatch.setattr("scalcg_xp._vectors.pairs._SMALL_SLAB_BYTES", 0)
-    monkeypatch.setattr("scalcg_xp._metrics.diagonal.UPDATES_PER_RENEWAL", 2)
+    monkeypatch.setattr("scalcg_xp._metrics.learning.shadow.UPDATES_PER_RENEWAL", 2)
     for failing in itertools.count():
         result = allocator.run(site, failing, maxiter=maxiter, **options)
         x = to_host(result.x)

@@ -95,6 +95,10 @@ def run(arguments: argparse.Namespace) -> None:
             for k, name in enumerate(names)
         ),
     )
+    if _SCALED in results:
+        shares = [row[0].nfev / min(row[-1].nfev, _BUDGET) for row in results[_SCALED].values()]
+        title = f"The {_SCALED}, where a failure of L-BFGS-B counts as {_BUDGET} evaluations"
+        print_table(title, ["scalcg+ as a multiple of L-BFGS-B"], [[geometric_mean(shares)]])
     if not arguments.ablation:
         # The default is 40 pairs at the sizes of the real applications.
         columns = {10: (1, -1), 40: (0, -2)}

@@ -78,6 +78,16 @@ def colour_table() -> Any:
     return _fit(_indicators(cells, rows.ravel() // 16), _squares(blue - blue.mean()), 0.1)
 
 
+def word_counts(words: int = 20_000, documents: int = 30_000) -> Any:
+    """Ridge regression on simulated documents of 20 words each."""
+    from scipy import sparse
+
+    random, places = np.random.default_rng(0), np.arange(20 * documents)
+    counts = sparse.csr_array((places * 0 + 1.0, (places // 20, _zipf(random, words, len(places)))))
+    target = counts @ random.normal(size=counts.shape[1]) + random.normal(size=documents)
+    return _fit(counts, _squares(target), 1.0)
+
+
 def random_units(columns: int = 500) -> Any:
     """Least squares on simulated features, in units that span four orders of magnitude."""
     random = np.random.default_rng(0)
@@ -109,6 +119,7 @@ SCALED_FITS: dict[str, Application] = {
     "ridge, word lengths": word_lengths,
     "logistic, punctuation": punctuation,
     "a colour table, photograph": colour_table,
+    "ridge, word counts": word_counts,
     "least squares, random units": random_units,
     "Bradley-Terry ratings": ratings,
     "Poisson, fixed effects": fixed_effects,

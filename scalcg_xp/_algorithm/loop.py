@@ -49,7 +49,9 @@ def descend(
             recovery.resume_at_new_point(solver)
         elif tolerances.verdict(resumed) not in (None, Status.MAXITER):
             recovery.restart_at_x(solver)
-        if not solver.it.nit and (termination := verdict.at_solved_start(solver)):
+        if solver.it.nit == solver.it.first_nit and (
+            termination := verdict.at_solved_start(solver)
+        ):
             return termination
     except StopError as stop:
         return verdict.finish(solver, stop.status)

@@ -86,7 +86,8 @@ class Solver:
         if resumed is None:
             p = self.evaluate_x()
             resumed = Iterate(p.f, p.gmax, p.free_gmax, best_f=p.f, best_gmax=p.free_gmax)
-        self.it = resumed
+        self.it = it = resumed
+        self.metric.see_pairs(lambda: it.memory.scales())
 
     @property
     def provenance(self) -> Provenance:
@@ -228,7 +229,6 @@ class Solver:
     def refit_metric(self) -> None:
         """If that is due. The direction stays, since it is downhill in any metric."""
         it = self.it
-        self.metric.see_pairs(it.memory.scales)
         if self.metric.is_due and (gram := self._vectors.refit(it.pairs)) is not None:
             if len(gram) == it.pairs:
                 it.memory.yy = gram

@@ -77,7 +77,8 @@ class Iterate:
     # The last time that max|g| was halved.
     halved_gmax: float = math.inf
     halved_nit: int = 0
-    # The largest `free_gmax0` of the objectives before this one.
+    # The iteration at which this objective began, and the largest `free_gmax0` of those before.
+    first_nit: int = 0
     earlier_gmax: float = 0.0
 
     def record_best(self, f: float, gmax: float) -> None:
@@ -89,7 +90,7 @@ class Iterate:
         self.earlier_gmax = max(self.earlier_gmax, self.free_gmax0)
         self.f0, self.gmax0, self.free_gmax0, self.noise = p.f, p.gmax, p.free_gmax, 0.0
         self.record_best(p.f, p.free_gmax)
-        self.halved_gmax = math.inf
+        self.halved_gmax, self.first_nit = math.inf, self.nit
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

@@ -85,6 +85,14 @@ def device_keyword(like: Array) -> dict[str, Any]:
     return {"device": device} if is_placed else {}
 
 
+def zero_rows(xp: Namespace, n: int, where: dict[str, Any], rows: int, dtype: Any) -> Array:
+    """A matrix whose rows lie as a vector with this `device_keyword` does, sharded or not."""
+    place: Any = where.get("device")
+    if hasattr(place, "mesh"):
+        where = {"device": place.update(spec=(None, *place.spec))}
+    return xp.zeros((rows, n), dtype=dtype, **where)
+
+
 def add_scaled(target: Array, factor: float, array: Array) -> Array:
     """target += factor * array. torch can do it in one pass."""
     if hasattr(target, "add_") and abs(factor) < LARGEST_TORCH_FACTOR:

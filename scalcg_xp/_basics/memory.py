@@ -10,6 +10,8 @@ import array_api_compat as compat
 
 from scalcg_xp._basics.arrays import Array, on_host
 
+# Asking the system takes as long as a few small iterations, and below this all pairs take 10 MB.
+LEAST_N_TO_ASK_THE_HOST = 50_000
 _CGROUP = Path("/sys/fs/cgroup")
 # cuBLAS, cuSOLVER, cuDNN and cuFFT report their own allocations as ..._ALLOC_FAILED. XLA says only
 # that it could not make a plan for cuFFT.

@@ -63,7 +63,7 @@ class Checkpointer:
         start, self._start, header = self._start, {}, self._header
         if not (self.resumed and header):
             return {}, start
-        same_metric = metric.continues(header.metric)
+        same_metric = metric.continues(method.metric, header.metric)
         adapt_pairs(self.resumed, start, method, same_metric)
         scalars = header.metric_scalars if same_metric else {}
         return scalars, _Moved(start, self._variables, pair_precision)

@@ -23,7 +23,8 @@ _ITERATE = (
     *("first_trial", "theta", "steepest", "slides", "anchor_f", "slide_from"),
     *("noise", "best_f", "best_gmax", "best_nit", "most_pairs", "displaced"),
     *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
-    *("base_f", "last_audit", "next_audit", "earlier_gmax", "halved_gmax", "halved_nit"),
+    *("base_f", "last_audit", "next_audit", "halved_gmax", "halved_nit"),
+    *("first_nit", "earlier_gmax"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -173,10 +174,32 @@ def _from_version_2(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(record: Mapping[str, Any]) -> dict[str, Any]:
-    """It had no base."""
+    """It had no base, a search for each kind of structure, and lists where there are now names."""
     added = {"base_f": None, "last_audit": 0, "next_audit": 0, "earlier_gmax": 0.0}
-    added |= {"halved_gmax": math.inf, "halved_nit": 0}
-    return {**record, "iterate": record["iterate"] | added}
+    added |= {"halved_gmax": math.inf, "halved_nit": 0, "first_nit": 0}
+    ((name, old),) = record["metric"].items()
+    new = {key: old[key] for key in old if key not in ("invariants", "searches", "scales")}
+    if "invariants" in old:
+        names = ["age", "first_squares", "has_zeros", "anywhere", "found", "has_old_pairs"]
+        new["constraints"] = dict(zip(names, [*old["invariants"], False], strict=True))
+    if "factors" in old:
+        names = ["kind", "leaf", "is_single", "scalars", "scale"]
+        rows = zip(old["factors"], old["scales"], strict=True)
+        new["factors"] = [dict(zip(names, [*row, scale], strict=True)) for row, scale in rows]
+    searches, window, tried = old.get("searches", {}), None, []
+    if "grid" in searches and name != "kronecker":
+        steps, fit, window = searches["grid"]
+        searches, tried = {"kronecker": [steps, fit, fit]}, [1]
+        names = ["is_wide", "count", "unit", "rows"]
+        rows = record["metric_shapes"].get("window_s", [2])[0]
+        window = window and dict(zip(names, [*window, rows], strict=True))
+    if "kronecker" in searches:
+        schedule = dict(
+            zip(["steps", "next_review", "next_fit"], searches["kronecker"], strict=True)
+        )
+        new["search"] = {"schedule": schedule, "window": window}
+        new["search"] |= {"taken": old.get("kind"), "tried": tried}
+    return {**record, "iterate": record["iterate"] | added, "metric": {name: new}}
 
 
 def _size(shape: Sequence[int], is_complex: bool) -> int:

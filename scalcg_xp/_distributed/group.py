@@ -1,12 +1,13 @@
 """The processes that share a run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import partial
+from typing import TypeVar, cast
 
 from scalcg_xp._basics.memory import is_out_of_memory
 from scalcg_xp._basics.status import Status
-from scalcg_xp._vectors import LocalLayer, VectorLayer
+from scalcg_xp._vectors import LocalLayer, Table, Total, Toward, VectorLayer
 
 _T = TypeVar("_T")
 
@@ -58,3 +59,34 @@ class ProcessGroup:
     def attribution(self, status: Status) -> str:
         """A sentence that names the ranks which caused this ending, if there are ranks."""
         return ""
+
+
+class SplitGroup(ProcessGroup):
+    """Several processes. It is also the vector layer over all their variables."""
+
+    _local: LocalLayer
+
+    def share(self, layer: LocalLayer) -> VectorLayer:
+        self._local, self.metric = layer, layer.metric
+        return cast(VectorLayer, self)
+
+    @contextmanager
+    def _locally(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
+
+    def copy(self, source: str, target: str) -> None:
+        with self._locally():
+            self._local.copy(source, target)
+
+    def turn(self, toward: Toward | None) -> None:
+        with self._locally():
+            self._local.turn(toward)
+
+    def refit(self, pairs: int) -> Table | None:
+        return self.summed(partial(self._local.refit, pairs))
+
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
+        raise NotImplementedError

@@ -10,24 +10,20 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from scalcg_xp._basics.memory import is_out_of_memory
 from scalcg_xp._basics.status import Status
-from scalcg_xp._distributed.group import ProcessGroup
+from scalcg_xp._distributed.group import SplitGroup
 from scalcg_xp._vectors import (
     SCALARS,
     InnerProducts,
-    LocalLayer,
     Request,
     StepUpdate,
     Table,
     Total,
-    Toward,
-    VectorLayer,
     merged,
 )
 
@@ -43,11 +39,10 @@ _LEAST_PATIENCE_SECONDS = 15.0
 _FIRST_PATIENCE_SECONDS = 60.0
 
 
-class MpiGroup(ProcessGroup):
-    """The ranks of a communicator. It is also the vector layer over all their variables."""
+class MpiGroup(SplitGroup):
+    """The ranks of a communicator."""
 
     fails_at_once = False
-    _local: LocalLayer
 
     def __init__(self, comm: Any) -> None:
         if not hasattr(comm, "Iallgather"):
@@ -63,10 +58,6 @@ class MpiGroup(ProcessGroup):
         self._stopped_by: list[int] = []
         self._out_of_memory = False  # that alone caused the error that all ranks have raised
         self._slowest_evaluation = 0.0
-
-    def share(self, layer: LocalLayer) -> VectorLayer:
-        self._local, self.metric = layer, layer.metric
-        return self
 
     def evaluate(self, request: Request) -> InnerProducts:
         ratio = 0.0
@@ -86,37 +77,18 @@ class MpiGroup(ProcessGroup):
             return np.array([float(local.step_ratio(request)) if local.space.size else 0.0])
 
         ratio = float(self._pool(own_ratio, 1).max())
-        try:
+        with self._locally():
             local.shorten(ratio)
-        except Exception as error:
-            self.fail(error)
         return ratio
 
     def advance(self, move: StepUpdate) -> int | None:
-        try:
+        with self._locally():
             return self._local.advance(move)
-        except Exception as error:
-            self.fail(error)
         # The next collective call must be of the same size everywhere.
         in_use, most = move.of_pairs.shape[1], self._local.space.v.pairs.limit
         if not (move.keep and most):
             return None
         return in_use if in_use < most else move.keep.slot
-
-    def copy(self, source: str, target: str) -> None:
-        try:
-            self._local.copy(source, target)
-        except Exception as error:
-            self.fail(error)
-
-    def turn(self, toward: Toward | None) -> None:
-        try:
-            self._local.turn(toward)
-        except Exception as error:
-            self.fail(error)
-
-    def refit(self, pairs: int) -> Table | None:
-        return self.summed(partial(self._local.refit, pairs))
 
     def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
         gram, self.synchronized = None, False

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
 from scalcg_xp._input.checks import chosen
-from scalcg_xp._input.memory_size import automatic_memory, has_room_for_structure
+from scalcg_xp._input.memory_size import automatic_memory
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.variables import Variables
 
@@ -78,9 +78,8 @@ def sized(
         return replace(method, pairs=settings.memory)
     learns = method.metric not in ("identity", "caller")
     pairs, has_room = automatic_memory(total_n, precision, learns, room)
-    has_more = has_room and has_room_for_structure(total_n, precision, pairs, room)
-    if method.metric == "auto" and not has_more:
-        return replace(method, pairs=pairs, metric="diagonal" if has_room else "identity")
+    if method.metric == "auto" and not has_room:
+        return replace(method, pairs=pairs, metric="identity")
     return replace(method, pairs=pairs)
 
 

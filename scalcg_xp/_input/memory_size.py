@@ -11,7 +11,6 @@ _MOST, _LEAST = 40, 4
 _CHEAP_UP_TO = 10_000
 _SPARE_BYTES = (1 << 30) - (1 << 25)  # 1 GiB, less a margin for the passes' work space
 _OWN_VECTORS = 7  # x, g, d, the anchor, the base, the trial point and its gradient
-_STRUCTURE_VECTORS = 6  # Mg and its trial, a window of steps, and a fit's work space
 _WIDTHS = {"float32": 4, "float64": 8}
 
 
@@ -41,9 +40,3 @@ def automatic_memory(
     # The diagonal and its shadow take the room of one pair.
     diagonal = diagonal and by_room > 2
     return min(by_time, by_room - diagonal), diagonal
-
-
-def has_room_for_structure(n: int, precision: str, pairs: int, room: float) -> bool:
-    """Whether a metric beyond the diagonal fits beside the pairs."""
-    of_pairs = 2 * pairs * _WIDTHS[pair_precision(precision, n)]
-    return room >= of_pairs + _STRUCTURE_VECTORS * _WIDTHS[precision]

@@ -2,19 +2,17 @@
 
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
-from scalcg_xp._metrics.diagonal import DiagonalMetric
-from scalcg_xp._metrics.learned import LearnedDiagonal, LearnedGrid, LearnedKronecker, LearnedMetric
+from scalcg_xp._metrics.kinds import KINDS
+from scalcg_xp._metrics.learning.metric import LearnedMetric
+from scalcg_xp._metrics.learning.shadow import DiagonalMetric
 from scalcg_xp._vectors import Metric
 
 # By the name that asks for each.
 METRICS: dict[str, type[Metric]] = {
     "identity": Metric,
-    "auto": LearnedMetric,
-    "diagonal": LearnedDiagonal,
-    "grid": LearnedGrid,
-    "kronecker": LearnedKronecker,
     "caller": CallersMetric,
     "full": DenseMetric,
-}
+    "auto": LearnedMetric,
+} | {kind.name: LearnedMetric for kind in KINDS}
 
 __all__ = ["METRICS", "DiagonalMetric", "dense_refusal"]

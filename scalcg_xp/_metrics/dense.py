@@ -15,11 +15,11 @@ from scalcg_xp._basics.arrays import (
 from scalcg_xp._basics.memory import free_host_bytes, is_out_of_memory
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._kernels import chord
+from scalcg_xp._metrics.kinds.factor import AT_ONCE
 from scalcg_xp._vectors import Metric, StepUpdate, StoredMetric, Total
 
-# Entries that are updated at a time: few enough to stay in a CPU's cache, and on a GPU enough to
-# fill it. No second matrix is ever made.
-_HOST_BLOCK, _DEVICE_BLOCK = 1 << 15, 1 << 24
+# Entries that are updated at a time on a GPU: enough to fill it. No second matrix is ever made.
+_DEVICE_BLOCK = 1 << 24
 
 
 class DenseMetric(Metric):
@@ -128,7 +128,7 @@ def _updated(
     if library_name(xp) == "torch":  # unlike its product of matrices, these never use TF32
         return matrix.addr_(left[0], right[0], beta=factor).addr_(left[1], right[1])
     columns, rows, n = xp.stack(left, axis=1), xp.stack(right), matrix.shape[0]
-    height = max(1, (_HOST_BLOCK if on_host(matrix) else _DEVICE_BLOCK) // n)
+    height = max(1, (AT_ONCE if on_host(matrix) else _DEVICE_BLOCK) // n)
     matmul = full_precision_matmul(xp, matrix)
     for top in range(0, n, height):
         block = matrix[top : min(top + height, n), :]

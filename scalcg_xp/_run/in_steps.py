@@ -16,7 +16,7 @@ from scalcg_xp._vectors import Leaf
 _T = TypeVar("_T")
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     x: Array
     gradient: Array
     iterations: int
@@ -81,22 +81,22 @@ class RunInSteps(Run):
         """If memory runs out in `work`, the run frees some and it is called again."""
         return self._recovery.attempt(work)
 
-    def step(self, iterations: float, evaluations: float, gtol: float) -> Step:
+    def step(self, iterations: float, evaluations: float, gtol: float) -> StepResult:
         it, objective, recovery = self._monitor.it, self._objective, self._recovery
         before, objective.maxfev = it.nit if it else 0, objective.nfev + evaluations
         tolerances = replace(self._terms.tolerances, maxiter=before + iterations, gtol=gtol)
         self._terms, self._group.stop = self._terms._replace(tolerances=tolerances), None
         recovery.has_displaced_x = False
 
-        def descend() -> Step:
+        def descend() -> StepResult:
             termination = self._descend()
             x, gradient = self._layer.solution(termination.at_trial)
-            return Step(x, gradient, termination.it.nit - before, termination)
+            return StepResult(x, gradient, termination.it.nit - before, termination)
 
         with self._scope():
             return recovery.attempt(descend)
 
-    def message(self, step: Step) -> str:
+    def message(self, step: StepResult) -> str:
         return str(self._summary(step.termination)["message"])
 
     def state(self) -> State | None:

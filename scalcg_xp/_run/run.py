@@ -124,7 +124,8 @@ class Run:
         space = Workspace(kernels, adapter, start, pairs, self._scale, self._box)
         self._scale = self._box = None  # it has copies
         limits_steps, is_split = bool(method.max_step), self._group.size > 1
-        options = MetricOptions(function, terms.bounded, limits_steps, self._leaves, is_split)
+        problem = terms.bounded, limits_steps, self._leaves, is_split
+        options = MetricOptions(function, *problem, method.metric)
         metric = kind(space, options)
         metric.start(scalars, start)
         self._layer = LocalLayer(self._objective, metric)

@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 from scalcg_xp._algorithm import Method, Tolerances
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._basics.memory import free_bytes
+from scalcg_xp._basics.memory import LEAST_N_TO_ASK_THE_HOST, free_bytes
 from scalcg_xp._distributed import ProcessGroup, require_same_terms
 from scalcg_xp._input import Settings, Variables, choose_tolerances, room_for_pairs, sized
 from scalcg_xp._metrics import dense_refusal
-
-# Asking the system takes as long as a few small iterations, and below this all pairs take 10 MB.
-_LEAST_N_TO_ASK_THE_HOST = 50_000
 
 
 class Terms(NamedTuple):
@@ -26,7 +23,7 @@ def room(
     settings: Settings, group: ProcessGroup, variables: Variables, flat: Array, temporaries: int
 ) -> float:
     """For the pairs, in bytes for each variable."""
-    is_small = variables.is_on_host and variables.n < _LEAST_N_TO_ASK_THE_HOST
+    is_small = variables.is_on_host and variables.n < LEAST_N_TO_ASK_THE_HOST
     # Replicas must keep the same pairs, and do not compare their free memory.
     if is_small or settings.memory != "auto" or not group.gathers_all:
         return math.inf

@@ -6,7 +6,6 @@ would deadlock in backward. So all take the mean loss, and add up the inner prod
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,18 +13,15 @@ import torch
 from torch import distributed
 
 from scalcg_xp._basics.arrays import Array
-from scalcg_xp._distributed import ProcessGroup
+from scalcg_xp._distributed import SplitGroup
 from scalcg_xp._torch.shards import is_sharded
 from scalcg_xp._vectors import (
     MAXIMA,
     InnerProducts,
-    LocalLayer,
     Request,
     StepUpdate,
     Table,
     Total,
-    Toward,
-    VectorLayer,
     merged,
 )
 
@@ -36,11 +32,8 @@ def is_distributed() -> bool:
     return bool(distributed.is_available() and distributed.is_initialized())
 
 
-class Ranks(ProcessGroup):
-    """It is also the vector layer, which passes on what the ranks have agreed."""
-
+class Ranks(SplitGroup):
     gathers_all = False
-    _local: LocalLayer
 
     def __init__(self, group: Any, device: Any, owners: list[int], shard: int = 0) -> None:
         super().__init__()
@@ -106,10 +99,6 @@ class Ranks(ProcessGroup):
         distributed.all_gather_object(values, value, group=self.group)
         return [values[k] for k in self._owners]
 
-    def share(self, layer: LocalLayer) -> VectorLayer:
-        self._local, self.metric = layer, layer.metric
-        return self
-
     def evaluate(self, request: Request) -> InnerProducts:
         local, ratio = self._local, 0.0
         if request.max_step and self.size > 1:  # all shards must be shortened by one factor
@@ -123,9 +112,6 @@ class Ranks(ProcessGroup):
             numbers[MAXIMA] = table[:, MAXIMA].mean()
         return InnerProducts.of(numbers, ratio or float(table[0, -1]))
 
-    def refit(self, pairs: int) -> Table | None:
-        return self.summed(partial(self._local.refit, pairs))
-
     def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
         gram = work(self._total)
         return None if gram is None else self._total(gram)
@@ -138,12 +124,6 @@ class Ranks(ProcessGroup):
 
     def advance(self, move: StepUpdate) -> int | None:
         return self._local.advance(move)
-
-    def copy(self, source: str, target: str) -> None:
-        self._local.copy(source, target)
-
-    def turn(self, toward: Toward | None) -> None:
-        self._local.turn(toward)
 
     def rows(self, numbers: Table) -> Table:
         """Those of each rank. They travel on the parameters' device, as NCCL needs."""

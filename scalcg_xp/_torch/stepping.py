@@ -13,7 +13,7 @@ from scalcg_xp._basics.status import Status
 from scalcg_xp._checkpoints import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Settings
-from scalcg_xp._run import RunInSteps, Step
+from scalcg_xp._run import RunInSteps, StepResult
 from scalcg_xp._torch.options import Options
 from scalcg_xp._torch.parameters import Parameters
 from scalcg_xp._torch.relay import Relay
@@ -209,7 +209,9 @@ def take_step(
     return _iterations_to_count(live.run, step, found.loss, options)
 
 
-def _iterations_to_count(run: RunInSteps, step: Step, first_loss: float, options: Options) -> int:
+def _iterations_to_count(
+    run: RunInSteps, step: StepResult, first_loss: float, options: Options
+) -> int:
     status, f, nit = step.termination.status, step.termination.f, step.termination.it.nit
     if status is Status.BAD_GRADIENT and not f < first_loss:
         warnings.warn(f"SCALCG could not move: {run.message(step)}", RuntimeWarning, stacklevel=2)

@@ -6,7 +6,7 @@ from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
 from scalcg_xp._vectors.leaf import Leaf
 from scalcg_xp._vectors.metric import Metric, MetricOptions, PairScales, StoredMetric, Total
-from scalcg_xp._vectors.pairs import is_of_a_pair, pair_precision
+from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
     MOST_PAIRS,
@@ -40,6 +40,7 @@ __all__ = [
     "MetricOptions",
     "NewPair",
     "PairScales",
+    "Pairs",
     "RankTwoUpdate",
     "Request",
     "Secant",

@@ -160,6 +160,7 @@ class LocalLayer:
         self.space.intact = False
         if self.metric.moves_d:
             self._point = None
+        self._quietly(self.metric.constrain, total)
         gram = self._quietly(self.metric.refit, pairs, total)
         self.space.intact = True
         return gram

@@ -1,7 +1,7 @@
 """The shapes of the arrays that lie in the flat vector."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scalcg_xp._basics.arrays import Array, Namespace
 
@@ -10,6 +10,11 @@ class Leaf(NamedTuple):
     start: int
     shape: tuple[int, ...]  # a complex array has one more axis, of length 2
     is_complex: bool = False
+
+    @classmethod
+    def from_stored(cls, stored: Any) -> "Leaf":
+        start, shape, is_complex = stored
+        return cls(start, tuple(shape), is_complex)
 
     @property
     def size(self) -> int:

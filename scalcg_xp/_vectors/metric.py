@@ -31,6 +31,7 @@ class MetricOptions(NamedTuple):
     limits_steps: bool = False  # by `max_step`
     leaves: tuple[Leaf, ...] = ()  # of this process, if not empty; none if x is on several devices
     is_split: bool = False  # other processes hold other variables
+    name: str = "auto"  # that asked for the metric
 
 
 class StoredMetric(NamedTuple):
@@ -55,15 +56,15 @@ class Metric:
     leaves_span = False  # as such, it now takes steps out of the span of the gradients
     has_given_up = False
     is_due = False  # for `refit`, which then follows the step
-    moves_d = False  # that `refit` may change the direction
+    moves_d = False  # the `constrain` before that may change the direction
 
     def __init__(self, space: Workspace, options: MetricOptions) -> None:
         self.space, self.options = space, options
 
     @classmethod
-    def continues(cls, name: str) -> bool:
-        """Whether it can go on from a stored metric of this name, and with its pairs."""
-        return name == cls.name or (name == Metric.name and not cls.gives_mg)
+    def continues(cls, name: str, stored: str) -> bool:
+        """Whether, asked for by this name, it can go on from a stored metric and with its pairs."""
+        return stored == name or (stored == Metric.name and not cls.gives_mg)
 
     def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         """From what `stored` gave, with the arrays in the caller's library; or from no scalars."""
@@ -75,10 +76,6 @@ class Metric:
         """Mg. Only user code may overwrite g."""
         return g
 
-    def raw(self, kept: Array) -> Array | None:
-        """The y that a pair holds in this form; None if there is no way back to it."""
-        return None if self.gives_mg else kept
-
     def check(self, p: InnerProducts) -> None:
         """Raise an error if an evaluation shows a fault in it."""
 
@@ -86,7 +83,10 @@ class Metric:
         """See a step, before the vectors take it. It sets `is_due` before it allocates anything."""
 
     def see_pairs(self, scales: Callable[[], PairScales]) -> None:
-        """Before a refit, which may want to learn from the stored pairs."""
+        """Before a run, in which it may want to learn from the stored pairs."""
+
+    def constrain(self, total: Total) -> None:
+        """Before a refit: make the direction keep what the gradients keep."""
 
     def refit(self, pairs: int, total: Total) -> Table | None:
         """If M changes, bring the pairs along and return this process's share of Y'MY.
@@ -122,18 +122,19 @@ class Metric:
         """Free what can be spared, without allocating. Unless `intact`, an update was cut short."""
         self.forget()
 
-    def take_over(self, old: "Metric", pairs: int) -> Table:
-        """Take the place of another metric in mid-run. Returns what `refit` does.
+    def take_over(self, raw: Callable[[Array], Array] | None, pairs: int) -> Table:
+        """Bring the pairs along from another metric. Returns what `refit` does.
 
-        It calls `raw` and `apply` on several vectors at once, as the rows of a matrix.
+        If they hold its My, `raw` gives y back. That and `apply` get several vectors at once, as
+        the rows of a matrix.
         """
         xp, v, stored = self.space.xp, self.space.v, self.space.v.pairs
         times, blocks, v.mg = full_precision_matmul(xp, v.x), [], None
         for slots, kept in stored.y_rows(
             pairs, max(1, _ENTRIES_AT_ONCE // max(1, self.space.size))
         ):
-            if (y := old.raw(cast(xp, kept, v.x.dtype))) is None:
-                return np.zeros((0, 0))
+            y = cast(xp, kept, v.x.dtype)
+            y = raw(y) if raw else y
             y, my = (cast(xp, each, kept.dtype) for each in (y, self.apply(y)))
             kept, other = (my, y) if self.gives_mg else (y, my)
             stored.put_y(slots.start, kept)

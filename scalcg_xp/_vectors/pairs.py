@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._basics.arrays import Array, Namespace, device_keyword, dtype_name
+from scalcg_xp._basics.arrays import Array, Namespace, device_keyword, dtype_name, zero_rows
 
 Slab: TypeAlias = tuple[slice, Array, Array]
 """Some slots: their numbers, their s and their y."""
@@ -39,7 +39,7 @@ class Pairs:
     def __init__(self, xp: Namespace, like: Array, precision: str, limit: int) -> None:
         self._xp, self._n = xp, like.shape[0]
         self._where = device_keyword(like)
-        self._bytes_per_row = self._n * np.dtype(precision).itemsize
+        self._bytes_per_row: int = self._n * np.dtype(precision).itemsize
         self.dtype, self._precision = getattr(xp, precision), precision
         self.narrow = precision != dtype_name(like.dtype)
         self._on_jax = compat.is_jax_array(like)
@@ -57,6 +57,10 @@ class Pairs:
     @property
     def slots(self) -> int:
         return len(self._places)
+
+    @property
+    def bytes_to_come(self) -> int:
+        return 2 * (self.limit - self.slots) * self._bytes_per_row
 
     def grow(self) -> None:
         doubled = max(1, min(self.slots, _MOST_ROWS_OF_A_LARGE_SLAB))
@@ -76,10 +80,7 @@ class Pairs:
         if not self._on_jax:
             return self.matrix(rows, self._n)
         # JAX's kernels take whole slabs, so a row that is not in use must be finite.
-        place = self._where["device"]
-        if hasattr(place, "mesh"):
-            place = place.update(spec=(None, *place.spec))
-        return self._xp.zeros((rows, self._n), dtype=self.dtype, device=place)
+        return zero_rows(self._xp, self._n, self._where, rows, self.dtype)
 
     def matrix(self, rows: int, columns: int) -> Array:
         return self._xp.empty((rows, columns), dtype=self.dtype, **self._where)

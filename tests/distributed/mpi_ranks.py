@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from scalcg_xp import Bounds, minimize, problems
 from scalcg_xp._distributed import mpi
-from scalcg_xp._metrics import choosing
+from scalcg_xp._metrics.kinds.grid import fitting
 from scalcg_xp._vectors.pairs import Pairs
 
 COMM = MPI.COMM_WORLD
@@ -133,11 +133,16 @@ def on_a_grid(precond=None, fault=None):
         return f / COMM.size, (g - g.mean())[rows]
 
     x0 = problem.x0.reshape(problem.shape)
-    fit = mock.Mock(side_effect=fault) if fault and IS_LAST else choosing.fit_grid
-    with mock.patch.object(choosing, "fit_grid", fit):
+    fit = mock.Mock(side_effect=fault) if fault and IS_LAST else fitting._fitted
+    with mock.patch.object(fitting, "_fitted", fit):
         result = minimize(share, x0[rows], jac=True, comm=COMM, precond=precond)
     drift = COMM.allreduce(float(np.sum(result.x - x0[rows])))
     return {"drift": drift} | {k: result[k] for k in ("fun", "nfev", "precond", "success")}
+
+
+def fitted_diagonal():
+    weights = np.geomspace(1e-7, 1, N)[MINE]
+    return solve(lambda x: (weights @ (x - 1) ** 2, 2 * weights * (x - 1)), gtol=1e-11, memory=0)
 
 
 def own(folder, name):
@@ -181,6 +186,7 @@ def scenarios(folder):
         "small collectives": lambda: collectives(1),
         "large collectives": lambda: collectives(5),
         "preconditioned": lambda: solve(precond=lambda v: v / WEIGHTS[MINE]),
+        "fitted diagonal": fitted_diagonal,
         "max_step": lambda: solve(max_step=0.1),
         "max_step alone": lambda: alone(max_step=0.1),
         "full memory": lambda: solve(memory="full"),

@@ -63,6 +63,12 @@ def test_max_step_shortens_every_slice_alike(outcomes):
     np.testing.assert_allclose(split["x"], alone["x"], atol=1e-9)
 
 
+def test_a_diagonal_is_fitted_on_all_ranks_together(outcomes):
+    outcome = agreed(outcomes["fitted diagonal"])
+    assert (outcome["status"], outcome["nfev"] < 150) == ("CONVERGED", True)
+    np.testing.assert_allclose(outcome["x"], 1, atol=1e-4)
+
+
 def test_a_dense_matrix_is_refused_on_several_ranks(outcomes):
     error = agreed(outcomes["full memory"]).get("error", "")
     assert ("cannot be split over ranks" in error) == (len(outcomes["full memory"]) > 1)

@@ -84,7 +84,7 @@ def test_a_metric_may_change_in_mid_run_and_keep_the_pairs(kernels, monkeypatch)
         def refit(self, pairs, total):
             self.is_due, self.gives_mg = False, True
             self.apply = lambda g: factors * g
-            return self.take_over(Metric(self.space, self.options), pairs)
+            return self.take_over(None, pairs)
 
     def state(**options):
         limits = {"maxiter": 7, "precond": "identity", "kernels": kernels}

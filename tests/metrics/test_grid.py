@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import Bounds, State, minimize, problems, scipy_method
 from scalcg_xp._basics.arrays import to_host
-from scalcg_xp._metrics import choosing, window
+from scalcg_xp._metrics.kinds.grid import fitting
+from scalcg_xp._metrics.learning.steps import Window
 from tests.metrics.grids import laplacian, membrane, on_site
 from tests.objectives import scaled
 
@@ -182,6 +183,7 @@ def shuffled_membrane():
 
 
 def smooth_diagonal():
+    """Both runs fit a diagonal to it."""
     weights = np.geomspace(1, 1e3, 90000).reshape(300, 300)
     return lambda x: (np.sum(weights * np.cosh(x - 1)), weights * np.sinh(x - 1)), 0 * weights
 
@@ -261,7 +263,7 @@ def test_a_state_resumes_with_another_metric_or_dtype(precond, nit):
         assert result.fun == pytest.approx(best.fun, rel=1e-4)
 
 
-@pytest.mark.parametrize("place", [(window.Window, "add"), (choosing, "fit_grid")])
+@pytest.mark.parametrize("place", [(Window, "add"), (fitting, "_fitted")])
 def test_it_gives_way_when_memory_is_short(place, monkeypatch):
     def refuse(*arguments):
         raise MemoryError

@@ -9,11 +9,11 @@ from scipy.ndimage import gaussian_filter
 
 from scalcg_xp import get_backend
 from scalcg_xp._basics.arrays import to_host
-from scalcg_xp._metrics.factors import Steps
-from scalcg_xp._metrics.grid import fit_grid, transforms
-from scalcg_xp._metrics.grid.hats import Hats
-from scalcg_xp._metrics.grid.shapes import guessed_shapes
-from scalcg_xp._metrics.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
+from scalcg_xp._metrics.kinds.factor import Steps
+from scalcg_xp._metrics.kinds.grid import fit, transforms
+from scalcg_xp._metrics.kinds.grid.hats import Hats
+from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes
+from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
 from scalcg_xp._vectors import Leaf
 from tests.metrics.grids import laplacian
 
@@ -71,7 +71,7 @@ def test_the_fit_finds_the_edges_and_the_inverse_of_a_laplacian(fixed):
     for noise in np.random.default_rng(0).normal(size=(4, leaf.size)):
         s = np.linalg.solve(h, noise).reshape(leaf.shape)
         steps.append(np.array([s, times(s)]) / np.sqrt(np.vdot(s, times(s))))
-    factor = fit_grid(np, leaf, Steps(*np.stack(steps, axis=1)), 4.0, None)[0].factor
+    factor = fit(np, leaf, Steps.of(np, *np.stack(steps, axis=1)), None).factor
     m = np.array([factor.times(a.copy()).ravel() for a in units])
     assert [axis.edge for axis in factor.axes] == [FIXED if each else FREE for each in fixed]
     assert_allclose(m, m.T, atol=1e-12 * m.max())

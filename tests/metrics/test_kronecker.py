@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import Bounds, State, minimize
 from scalcg_xp._basics.arrays import to_host
-from scalcg_xp._metrics import choosing
-from scalcg_xp._metrics.factors import Steps
-from scalcg_xp._metrics.kronecker import fit_kronecker
+from scalcg_xp._metrics.kinds.factor import Steps
+from scalcg_xp._metrics.kinds.kronecker import fit, fitting
 from scalcg_xp._vectors import Leaf
 from scalcg_xp.optim import SCALCG
 from tests.metrics.grids import membrane, on_site
@@ -56,19 +55,20 @@ def test_repeated_fits_find_the_inverse_of_a_kronecker_product(shape, dtype):
     matrices = [np.diag(random.uniform(1, 9, m)) if m > 256 else coupling(m, random) for m in shape]
     for _ in range(8):
         s = random.normal(size=(20, *shape))
-        steps = Steps(s.astype(dtype), along_each(matrices, s).astype(dtype))
-        (factor, energies), _ = fit_kronecker(np, leaf, steps, factor, 20)
-    assert energies.cost == pytest.approx(np.vdot(steps.s, steps.y), rel=1e-2)
-    assert_allclose(energies, factor.energies(steps), rtol=1e-2)
-    assert_allclose(energies.best_scale * factor.times(steps.y), steps.s, atol=0.3)
+        s, y = s.astype(dtype), along_each(matrices, s).astype(dtype)
+        factor, energies, *_ = fit(np, leaf, Steps.of(np, s, y), factor)
+    assert energies.cost == pytest.approx(np.vdot(s, y), rel=1e-2)
+    direct = np.vdot(s, factor.times(s, inverse=True)), np.vdot(y, factor.times(y))
+    assert_allclose(energies, direct, rtol=1e-2)
+    assert_allclose(energies.best_scale * factor.times(y), s, atol=0.3)
 
 
 def test_it_stays_positive_definite_on_degenerate_steps_in_float32():
     random, leaf, factor = np.random.default_rng(0), Leaf(0, (40, 30)), None
     s, y = (np.outer(*(random.normal(size=m) for m in leaf.shape)) for _ in "sy")
     for size in [1.0] * 30 + [0.0, 1e-25, 1.0]:
-        steps = Steps(*(np.tile(size * a, (20, 1, 1)).astype("float32") for a in (s, y)))
-        factor = fit_kronecker(np, leaf, steps, factor, 20)[0].factor
+        steps = Steps.of(np, *(np.tile(size * a, (20, 1, 1)).astype("float32") for a in (s, y)))
+        factor = fit(np, leaf, steps, factor).factor
     assert all(np.linalg.eigvalsh(part.astype(float)).min() > 0 for part in factor.parts)
 
 
@@ -110,7 +110,7 @@ def test_each_leaf_gets_the_factor_that_fits_it():
         return sum(f for f, _ in found.values()), {k: g for k, (_, g) in found.items()}
 
     result = assert_pays(objective, {k: part[1] for k, part in parts.items()}, grtol=1e-7)
-    kinds = [factor[0] for factor in result.state._header.metric_scalars["factors"]]
+    kinds = [factor["kind"] for factor in result.state._header.metric_scalars["factors"]]
     assert kinds[:2] == [2, 2]
 
 
@@ -169,7 +169,7 @@ def test_it_gives_way_when_memory_is_short(monkeypatch):
     def refuse(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(choosing, "fit_kronecker", refuse)
+    monkeypatch.setattr(fitting, "_improved", refuse)
     result = minimize(*sandwich((12, 10), span=8), jac=True)
     assert (result.success, result.precond) == (True, "diagonal")
 

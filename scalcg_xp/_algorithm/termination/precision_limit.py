@@ -71,7 +71,7 @@ def is_solved_start(solver: Solver) -> bool:
     # On a parabola that gains no more, the slope has turned by here, whatever the units.
     origin, step, near, far = Point(0.0, it.f, -slope), 4 * no_gain / slope, 0.0, math.inf
     near_x = FIRST_SHARE * p.sensitivity / slope
-    if not it.nit and step > near_x:
+    if it.nit == it.first_nit and step > near_x:
         return near_x > 0 and _turns_near_x(solver, origin, near_x, no_gain)
     for _ in range(_MOST_PROBES):
         point = solver.evaluate(step)

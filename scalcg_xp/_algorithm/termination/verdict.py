@@ -36,8 +36,9 @@ def at_solved_start(solver: Solver) -> Termination | None:
     it, tolerances = solver.it, solver.tolerances
     if not (tolerances.automatic and 0 < max(it.free_gmax0, it.free_gmax) <= tolerances.gtol):
         return None
-    if it.nit and not (
-        it.nit == _STEPS_TO_LEAVE_A_SADDLE and precision_limit.has_gained_nothing(solver)
+    steps = it.nit - it.first_nit
+    if steps and not (
+        steps == _STEPS_TO_LEAVE_A_SADDLE and precision_limit.has_gained_nothing(solver)
     ):
         return None
     if it.nit or solver.provenance is not Provenance.EVALUATED:

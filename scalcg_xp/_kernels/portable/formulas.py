@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     projection: Projection | None = None
 
 
-class Terms(NamedTuple):
+class Summands(NamedTuple):
     """What goes into `InnerProducts`. `unpacking.py` knows the order."""
 
     sizes: list[Array]  # their largest entries are wanted
@@ -130,7 +130,7 @@ def terms(
     at: Trial,
     with_x: bool,
     first_pair: tuple[Array, Array] | None,
-) -> Terms:
+) -> Summands:
     g, y, d, projection = at
     old, line, raw = (
         (v.g, v.d, v.trial_g) if block is WHOLE else (v.g[block], v.d[block], v.trial_g[block])
@@ -167,7 +167,7 @@ def terms(
     if projection:
         more += [(old, d), (raw, projection.unstopped)]
     factors = [(old, line), (g, mg), (y, mg), (g, d), (y, my), (y, d), (d, spread), *more, *last]
-    return Terms(sizes, factors, columns)
+    return Summands(sizes, factors, columns)
 
 
 def advance(

@@ -1,17 +1,16 @@
 """M is a Kronecker product, with a small dense matrix or a diagonal for each axis."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp._basics.linalg import inverse_of, transposed
 from scalcg_xp._basics.precision import full_precision_matmul
-from scalcg_xp._metrics.factors import Factor
+from scalcg_xp._metrics.kinds.factor import Factor
 from scalcg_xp._vectors import Leaf
 
 # A longer axis gets a diagonal. Its matrix would take more time than it saves.
-LONGEST_DENSE = 256
+_LONGEST_DENSE = 256
 # So does one for which the steps of a fit hold fewer lines than this for each of its entries.
 _LEAST_LINES = 2
 
@@ -21,11 +20,11 @@ def lengths_of(leaf: Leaf) -> tuple[int, ...]:
 
 
 def is_dense(leaf: Leaf, length: int, steps: int) -> bool:
-    return 1 < length <= LONGEST_DENSE and steps * leaf.size >= _LEAST_LINES * length * length
+    return 1 < length <= _LONGEST_DENSE and steps * leaf.size >= _LEAST_LINES * length * length
 
 
-def has_a_dense_axis(leaf: Leaf, steps: int) -> bool:
-    """Among two or more of the caller's."""
+def applies(leaf: Leaf, steps: int) -> bool:
+    """It needs a dense axis among two or more of the caller's."""
     lengths = [leaf.shape[k] for k in leaf.axes if leaf.shape[k] > 1]
     return len(lengths) > 1 and any(is_dense(leaf, m, steps) for m in lengths)
 
@@ -44,22 +43,13 @@ def turned(xp: Namespace, part: Array, a: Array) -> Array:
 class KroneckerFactor(Factor):
     """Each of its `parts` is a matrix, or a diagonal as a row."""
 
-    name = "kronecker"
-
-    def __init__(self, xp: Namespace, leaf: Leaf, parts: list[Array]) -> None:
-        super().__init__(xp, leaf, parts[0].dtype)
-        self.parts, self.layout = parts, (len(leaf.shape), *(part.shape[0] for part in parts))
-        self.mixes = any(part.shape[0] > 1 for part in parts)
-        self._inverses: list[Array] = []
-
-    @classmethod
-    def from_stored(
-        cls, xp: Namespace, leaf: Leaf, scalars: Any, arrays: Mapping[str, Array]
-    ) -> "KroneckerFactor":
-        return cls(xp, leaf, [arrays[f"axis{k}"] for k in range(len(arrays))])
-
-    def stored(self) -> tuple[Any, dict[str, Array]]:
-        return [], {f"axis{k}": part for k, part in enumerate(self.parts)}
+    def __init__(
+        self, xp: Namespace, leaf: Leaf, arrays: dict[str, Array], scalars: Any = ()
+    ) -> None:
+        super().__init__(xp, leaf, arrays, [])
+        self.parts, self._inverses = [arrays[f"axis{k}"] for k in range(len(arrays))], list[Array]()
+        self.layout = len(leaf.shape), *(part.shape[0] for part in self.parts)
+        self.mixes = any(part.shape[0] > 1 for part in self.parts)
 
     def operands(self, inverse: bool) -> list[Array]:
         if inverse and not self._inverses:

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, uploaded
-from scalcg_xp._metrics.axes import along, counted, part
+from scalcg_xp._metrics.kinds.axes import along, counted, part
+from scalcg_xp._metrics.kinds.factor import SMALL
 
-# On a longer axis, a matrix with a row for each hat would take as much memory as many vectors.
-_LONGEST_DENSE = 4096
 _MOST_CELLS = 16
 
 
 class Hats(NamedTuple):
-    """They lie an octave apart over frequencies, or evenly over space."""
+    """They lie an octave apart over frequencies, or evenly over space.
+
+    On a long axis they go interval by interval, since their matrix would be many vectors.
+    """
 
     axis: int
     length: int
@@ -34,7 +36,7 @@ class Hats(NamedTuple):
         return math.ceil(float(self._position(self.length - 1)) - 1e-9) + 1
 
     def sums(self, xp: Namespace, a: Array) -> Array:
-        if self.length <= _LONGEST_DENSE:
+        if self.length <= SMALL:
             return along(xp, uploaded(xp, _matrix(self), a), a, self.axis)
         pieces = [
             along(xp, weights, part(a, self.axis, start, stop), self.axis)
@@ -45,7 +47,7 @@ class Hats(NamedTuple):
         return along(xp, uploaded(xp, owners, a), xp.concat(pieces, axis=self.axis), self.axis)
 
     def interpolated(self, xp: Namespace, knots: Array) -> Array:
-        if self.length <= _LONGEST_DENSE:
+        if self.length <= SMALL:
             return along(xp, uploaded(xp, _matrix(self), knots).T, knots, self.axis)
         pieces = [
             along(xp, weights.T, part(knots, self.axis, j, j + 2), self.axis)

@@ -18,6 +18,10 @@ class DiagonalMetric(Metric):
     name = "diagonal"
     _age = 0  # updates of the shadow since it last became the diagonal
 
+    @property
+    def needs_renewal(self) -> bool:
+        return self._age >= UPDATES_PER_RENEWAL
+
     def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         space, v = self.space, self.space.v
         if (age := scalars.get("age")) is not None:
@@ -30,7 +34,7 @@ class DiagonalMetric(Metric):
 
     def stored(self) -> StoredMetric:
         if not self.has_learned:
-            return super().stored()
+            return StoredMetric(self.name, {}, {})
         arrays = {"diagonal": self.space.v.diagonal, "shadow": self.space.v.shadow}
         return StoredMetric(self.name, {"age": self._age, "is_renewed": self.leaves_span}, arrays)
 
@@ -41,13 +45,19 @@ class DiagonalMetric(Metric):
     def observe(self, move: StepUpdate) -> None:
         if move.keep:
             self._age += 1
-            self.has_learned, self.is_due = True, self._age >= UPDATES_PER_RENEWAL
+            self.has_learned, self.is_due = True, self.needs_renewal
             if (v := self.space.v).shadow is None:
                 v.diagonal, v.shadow = v.pairs.ones(), v.pairs.ones()
 
-    def refit(self, pairs: int, total: Total) -> Table:
+    def refit(self, pairs: int, total: Total) -> Table | None:
         self._age, self.is_due, self.leaves_span = 0, False, True
         return self.space.kernels.renew(self.space.v, pairs)
+
+    def replace(self, values: Array, pairs: int) -> Table | None:
+        """By a fitted diagonal, from which the shadow goes on."""
+        v, self.has_learned = self.space.v, True
+        v.shadow, v.diagonal = cast(self.space.xp, values, v.pairs.dtype), v.pairs.ones()
+        return DiagonalMetric.refit(self, pairs, lambda sums: sums)
 
     def forget(self) -> None:
         self.space.v.diagonal = self.space.v.shadow = None

@@ -6,32 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched
-from scalcg_xp._metrics.factors import Energies, Fit, Steps
-from scalcg_xp._metrics.grid.factor import GridFactor, bands, cells, long_axes
-from scalcg_xp._metrics.grid.hats import interpolated, summed
-from scalcg_xp._metrics.grid.screening import basis_gains, lines
-from scalcg_xp._metrics.grid.shapes import guessed_shapes
-from scalcg_xp._metrics.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
+from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit, Steps
+from scalcg_xp._metrics.kinds.grid.factor import GridFactor, bands, cells, long_axes
+from scalcg_xp._metrics.kinds.grid.hats import interpolated, summed
+from scalcg_xp._metrics.kinds.grid.screening import basis_gains, lines
+from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes
+from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
 from scalcg_xp._vectors import Leaf
 
-# A new D or another shape is taken if it lowers the misfit to this share. Neither is tried below
-# the second number, and below the third not even a further guess at the first shape.
-_WORTH_A_CHANGE, _LEAST_MISFIT_TO_TRY, _GOOD = 0.9, 1.25, 1.1
-# The share of the mean energy that each cell gets, so that D stays near 1 where nothing has moved.
-_EMPTY_CELL = 0.01
 # Of the mean cost of a band.
 _LEAST_SHARE = 1e-6
 # Symmetric steps fit a Fourier series as well as cosines, which are quicker.
 _PERIODIC_HANDICAP = 1.02
-
-
-class _GridFit(NamedTuple):
-    factor: GridFactor
-    energies: Energies
-
-    @property
-    def cost(self) -> float:
-        return self.energies.cost
 
 
 class _Spectra(NamedTuple):
@@ -49,41 +35,38 @@ class _Spectra(NamedTuple):
                     a = a * d if side else a / d
                 a = transformed(xp, a, axes, overwrite=d is not None)
                 a *= a
-                a += totals[side]
-                totals[side] = a
+                totals[side] += a[0, ...] if a.shape[0] == 1 else xp.sum(a, axis=0)
         return cls(*totals)
 
     def energies(self, xp: Namespace, p: Array) -> Energies:
         return Energies(*fetched(xp, [xp.sum(self.s / p), xp.sum(self.y * p)]).tolist())
 
 
-def fit_grid(
-    xp: Namespace, given: Leaf, steps: Steps, ys: float, present: GridFactor | None
-) -> tuple[Fit, Energies | None]:
-    """A new factor, and the energies in the present one. `ys` is the sum of the steps' y.s."""
-    best, before = (
-        _refitted(xp, steps.reshaped(xp, *present.leaf.shape), present) if present else (None, None)
-    )
-    if len(given.axes) == 1 and not (best and best.cost < _LEAST_MISFIT_TO_TRY * ys):
-        for leaf in guessed_shapes(xp, given, steps.s[-1, ...], steps.y[-1, ...]):
-            if not (present and leaf == present.leaf) and not (best and best.cost < _GOOD * ys):
-                other = _first_fit(xp, leaf, steps.reshaped(xp, *leaf.shape))
+def fit(xp: Namespace, given: Leaf, steps: Steps, present: GridFactor | None) -> Fit:
+    flat, best, before = steps.reshaped(given.size), None, Energies(0.0, 0.0)
+    ys = fetched(xp, [xp.sum(s * y) for s, y in flat]).sum()
+    if present:
+        best, before = _refitted(xp, steps.reshaped(*present.leaf.shape), present)
+    if len(given.axes) == 1 and not (best and GAIN * best.cost < ys):
+        for leaf in guessed_shapes(xp, given, *next(iter(flat.some(-1)))):
+            if not (present and leaf == present.leaf) and not (best and GAIN**0.5 * best.cost < ys):
+                other = _first_fit(xp, leaf, steps.reshaped(*leaf.shape))
                 is_present = present and best and best.factor.leaf == present.leaf
-                if not best or other.cost < (_WORTH_A_CHANGE if is_present else 1) * best.cost:
+                if not best or other.cost < (GAIN**0.5 if is_present else 1) * best.cost:
                     best = other
     best = best or _first_fit(xp, given, steps)
-    if best.cost > _LEAST_MISFIT_TO_TRY * ys:
-        scaled = _rescaled(xp, steps.reshaped(xp, *best.factor.leaf.shape), best.factor)
-        best = scaled if scaled.cost < _WORTH_A_CHANGE * best.cost else best
-    return Fit(*best), before
+    if GAIN * best.cost > ys:
+        scaled = _rescaled(xp, steps.reshaped(*best.factor.leaf.shape), best.factor)
+        best = scaled if scaled.cost < GAIN**0.5 * best.cost else best
+    return best._replace(before=before, ys=ys)
 
 
-def _first_fit(xp: Namespace, leaf: Leaf, steps: Steps) -> _GridFit:
+def _first_fit(xp: Namespace, leaf: Leaf, steps: Steps) -> Fit:
     axes = _bases(xp, leaf, steps, None)
     return _fitted(xp, leaf, _Spectra.of(xp, steps, axes, None), axes, None)
 
 
-def _refitted(xp: Namespace, steps: Steps, present: GridFactor) -> tuple[_GridFit, Energies]:
+def _refitted(xp: Namespace, steps: Steps, present: GridFactor) -> tuple[Fit, Energies]:
     """With its shape and its D; and the energies in it, which mostly take the same transforms."""
     leaf, d = present.leaf, present.d
     axes, spectra = _bases(xp, leaf, steps, d), _Spectra.of(xp, steps, present.axes, d)
@@ -91,13 +74,13 @@ def _refitted(xp: Namespace, steps: Steps, present: GridFactor) -> tuple[_GridFi
     if axes != present.axes:
         del spectra
         spectra = _Spectra.of(xp, steps, axes, d)
-    return _fitted(xp, leaf, spectra, axes, present.log_d), before
+    return _fitted(xp, leaf, spectra, axes, present.arrays.get("log_d")), before
 
 
-def _rescaled(xp: Namespace, steps: Steps, factor: GridFactor) -> _GridFit:
+def _rescaled(xp: Namespace, steps: Steps, factor: GridFactor) -> Fit:
     """With a new D, and then a new P."""
     leaf, axes, log_d = factor.leaf, factor.axes, _change_of_scale(xp, steps, factor)
-    log_d = log_d if factor.log_d is None else log_d + factor.log_d
+    log_d = log_d + factor.arrays.get("log_d", 0)
     spectra = _Spectra.of(xp, steps, axes, xp.exp(interpolated(xp, log_d, cells(leaf))))
     return _fitted(xp, leaf, spectra, axes, log_d)
 
@@ -107,7 +90,7 @@ def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Ax
     samples = {}
     for index in long_axes(leaf):
         some = lines(leaf, index)
-        s, y = (a[(slice(None), *some)] for a in (steps.s, steps.y))
+        s, y = map(xp.concat, zip(*((s[:, *some], y[:, *some]) for s, y in steps), strict=True))
         scale = 1.0 if d is None else xp.broadcast_to(d, leaf.shape)[some]
         samples[index] = s / scale, y * scale
     edges = FREE, FIXED, PERIODIC
@@ -117,7 +100,7 @@ def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Ax
 
 def _fitted(
     xp: Namespace, leaf: Leaf, spectra: _Spectra, axes: tuple[Axis, ...], log_d: Array | None
-) -> _GridFit:
+) -> Fit:
     """P is the root of the ratio of the two energies in each band."""
     short = tuple(k for k in range(-len(leaf.shape), 0) if k not in long_axes(leaf))
     eps, sides = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
@@ -132,24 +115,25 @@ def _fitted(
     usual = xp.log(xp.mean(xp.exp((log_s + log_y) / 2)))
     least = usual - xp.log(xp.mean(xp.exp(log_y)))
     limit = xp.maximum(log_s - usual - math.log(_LEAST_SHARE), least)
-    log_d = None if log_d is None else cast(xp, log_d, spectra.s.dtype)
-    factor = GridFactor(xp, leaf, axes, xp.minimum((log_s - log_y) / 2, limit), log_d)
-    return _GridFit(factor, spectra.energies(xp, factor.p))
+    arrays = {"log_p": xp.minimum((log_s - log_y) / 2, limit)}
+    arrays |= {} if log_d is None else {"log_d": cast(xp, log_d, spectra.s.dtype)}
+    factor = GridFactor(xp, leaf, arrays, axes)
+    return Fit(factor, energies := spectra.energies(xp, factor.p), energies, energies.cost)
 
 
 def _change_of_scale(xp: Namespace, steps: Steps, factor: GridFactor) -> Array:
     """Of log D, from the local energies of M^(-1/2) s and M^(1/2) y."""
     root, axes, d, leaf, logarithms = xp.sqrt(factor.p), factor.axes, factor.d, factor.leaf, []
-    for side, arrays in enumerate(zip(*steps, strict=True)):
+    for side in range(2):
         sums = 0
-        for a in arrays:
+        for a in (step[side] for step in steps):
             if d is not None:
                 a = a * d if side else a / d
             a = transformed(xp, a, axes, overwrite=d is not None)
             a = transformed(xp, a * root if side else a / root, axes, back=True, overwrite=True)
             a *= a
-            sums = sums + summed(xp, a, cells(leaf))
+            sums = sums + xp.sum(summed(xp, a, cells(leaf)), axis=0)
         if leaf.is_complex:
             sums = xp.sum(sums, axis=-1, keepdims=True)
-        logarithms.append(xp.log(sums / xp.mean(sums) + _EMPTY_CELL))
+        logarithms.append(xp.log(sums / xp.mean(sums) + DAMPING))
     return (logarithms[0] - logarithms[1]) / 4

@@ -7,13 +7,15 @@ direction in the metric Q M Q, and no inner product changes.
 
 import itertools
 import math
+from dataclasses import InitVar, asdict, dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched, joined
-from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._basics.sums import squares_of, sums_along
+from scalcg_xp._metrics.kinds.factor import SHORT
 from scalcg_xp._vectors import Leaf, MetricOptions, Table, Total, Workspace
 
 # The share of a gradient's norm that may break an invariant by rounding.
@@ -21,8 +23,6 @@ _ROUNDING = {"float64": 1e-6, "float32": 3e-3}
 # An invariant is let go once this share of the present gradient breaks it.
 _MOST_SHARE = 0.03
 _STEPS_PER_CHECK = 10
-# An axis up to this long holds coordinates or channels.
-_SHORT = 4
 
 _SUM, _FLIP, _SWAP = range(3)
 
@@ -46,10 +46,10 @@ class Invariant(NamedTuple):
     def sums(self, xp: Namespace, g: Array) -> list[Array]:
         """g.g, and what `holds` needs besides."""
         a = self.leaf.of(xp, g)
-        squares = _squares(xp, joined(xp, [a]))
+        squares = squares_of(xp, joined(xp, [a]))
         if self.kind == _SUM:
-            return [squares, xp.sum(xp.sum(a, axis=self.axes) ** 2)]
-        return [squares, xp.sum(a * self._image(xp, a), axis=tuple(self.leaf.axes))]
+            return [squares, xp.sum(sums_along(xp, a, self.axes) ** 2)]
+        return [squares, sums_along(xp, a * self._image(xp, a), tuple(self.leaf.axes))]
 
     def if_it_holds(self, sums: Table, rounding: float) -> "Invariant | None":
         squares, *others = sums.tolist()
@@ -66,9 +66,9 @@ class Invariant(NamedTuple):
     def projected(self, xp: Namespace, a: Array, support: Array | None) -> Array:
         """The nearest array that keeps it, and is zero where `support` is."""
         if self.kind == _SUM and support is None:
-            return a - xp.mean(a, axis=self.axes, keepdims=True)
+            return a - sums_along(xp, a, self.axes) / math.prod(a.shape[k] for k in self.axes)
         if self.kind == _SUM:
-            total, count = (xp.sum(b, axis=self.axes, keepdims=True) for b in (a, support))
+            total, count = (sums_along(xp, b, self.axes) for b in (a, support))
             return a - support * (total / (count + 1e-30))
         image = self._image(xp, a)
         if len(set(self.signs)) > 1:
@@ -78,44 +78,29 @@ class Invariant(NamedTuple):
         return both
 
 
-class Invariants:
+@dataclass
+class Constraints:
     """Sums are looked for at x0, and symmetries once a metric mixes the entries."""
 
-    def __init__(self, space: Workspace, options: MetricOptions, stored: Any = None) -> None:
+    space: InitVar[Workspace]
+    options: InitVar[MetricOptions]
+    found: list[Invariant] = field(default_factory=list)
+    age: int | None = None  # steps since a check; None before the first search
+    first_squares: float = 0.0  # not zero if the sum over all processes is kept
+    has_zeros: bool = False
+    has_old_pairs: bool = False  # of another objective, which may move what is now frozen
+    anywhere: bool = False  # any process has work to do
+
+    def __post_init__(self, space: Workspace, options: MetricOptions) -> None:
         self._space, self._options = space, options
         self._rounding = _ROUNDING[dtype_name(space.v.x.dtype)]
-        self._found: list[Invariant] = []
-        self._first_squares = 0.0  # not zero if the sum over all processes is kept
-        self._has_zeros = self._anywhere = False  # the second: any process has work to do
-        self._has_old_pairs = False  # of another objective, which may move what is now frozen
-        self._age: int | None = None  # steps since a check; None before the first search
-        if stored:
-            self._age, self._first_squares, self._has_zeros, self._anywhere, found = stored[:5]
-            self._has_old_pairs = any(stored[5:])
-            self._found = [
-                Invariant(Leaf(start, tuple(shape), part), kind, tuple(axes), tuple(signs), first)
-                for (start, shape, part), kind, axes, signs, first in found
-            ]
-
-    def stored(self) -> list[Any]:
-        found = [[list(each.leaf), *each[1:]] for each in self._found]
-        return [
-            self._age,
-            self._first_squares,
-            self._has_zeros,
-            self._anywhere,
-            found,
-            self._has_old_pairs,
+        self.found = [
+            Invariant(Leaf.from_stored(leaf), kind, tuple(axes), tuple(signs), first)
+            for leaf, kind, axes, signs, first in self.found
         ]
 
-    @property
-    def are_known(self) -> bool:
-        return self._age is not None
-
-    @property
-    def exist(self) -> bool:
-        """It is alike on every process."""
-        return self._anywhere
+    def stored(self) -> dict[str, Any]:
+        return asdict(self) | {"found": [[list(each.leaf), *each[1:]] for each in self.found]}
 
     def find_sums(self, total: Total) -> None:
         """Any sums that are zero make that of their whole array zero, which is quick to see."""
@@ -123,28 +108,26 @@ class Invariants:
         whole = Leaf(0, (space.size,))
         leaves = [leaf for leaf in self._options.leaves or [whole] if leaf.size]
         parts = [Leaf(leaf.start, (leaf.size,)).of(xp, g) for leaf in leaves]
-        sums = fetched(xp, [each for a in parts for each in (xp.sum(a), _squares(xp, a))])
+        sums = fetched(xp, [each for a in parts for each in (xp.sum(a), squares_of(xp, a))])
         sums, candidates = sums.reshape(-1, 2), []
         for leaf, (plain, squares) in zip(leaves, sums.tolist(), strict=True):
             if 0 < squares < math.inf and plain * plain <= self._rounding**2 * squares:
-                candidates += (
-                    self._sums_of(leaf) if self._options.leaves else [Invariant(leaf, _SUM, (0,))]
-                )
-        self._age, self._found = 0, self._holding(list(dict.fromkeys(candidates)), g)
-        plain, squares, count = total(np.append(sums.sum(axis=0), len(self._found))).tolist()
+                candidates += self._sums_of(leaf)
+        self.age, self.found = 0, self._holding(list(dict.fromkeys(candidates)), g)
+        plain, squares, count = total(np.append(sums.sum(axis=0), len(self.found))).tolist()
         if plain * plain <= self._rounding**2 * squares < math.inf and squares:
             if self._options.is_split:
-                self._first_squares = squares
+                self.first_squares = squares
             elif len(leaves) > 1:
-                self._found.append(Invariant(whole, _SUM, (0,), (), squares))
-        self._anywhere = bool(count or self._found or self._first_squares)
+                self.found.append(Invariant(whole, _SUM, (0,), (), squares))
+        self.anywhere = bool(count or self.found or self.first_squares)
 
     def _sums_of(self, leaf: Leaf) -> list[Invariant]:
         """Along its own axes; or, if it has just one, along that of any table that it holds."""
         axes = [k for k in leaf.axes if leaf.shape[k] > 1]
         subsets = [some for k in range(len(axes)) for some in itertools.combinations(axes, k + 1)]
         found = [Invariant(leaf, _SUM, some) for some in subsets]
-        if len(axes) == 1:
+        if len(axes) == 1 and self._options.leaves:
             found += dict.fromkeys(self._finest_sum(leaf, ends) for ends in ((0, 2), (2, 0)))
         return found
 
@@ -168,40 +151,36 @@ class Invariants:
         count = int(bool(self._space.size and xp.any((g == 0) & (v.g != 0))))
         if v.box:
             return count
-        if self._first_squares:
+        if self.first_squares:
             (plain,) = total(fetched(xp, [xp.sum(g)]))
-            count += plain * plain > self._rounding**2 * self._first_squares
-        held = self._holding(self._found, v.g)
+            count += plain * plain > self._rounding**2 * self.first_squares
+        held = self._holding(self.found, v.g)
         return count + len(held) - len(self._holding(held, g))
 
-    def find_symmetries(self, leaves: list[Leaf], total: Total, is_new: bool = False) -> None:
+    def find_symmetries(self, leaves: list[Leaf], total: Total) -> None:
         """Of these leaves, which a new metric mixes."""
-        self._has_old_pairs |= is_new
-        sums = [each for each in self._found if each.kind == _SUM]
-        self._found = [each for leaf in leaves for each in _symmetries_of(leaf)] + sums
+        sums = [each for each in self.found if each.kind == _SUM]
+        self.found = [each for leaf in leaves for each in _symmetries_of(leaf)] + sums
         self._check(total, mixes=True)
 
     def project(self, total: Total, mixes: bool) -> None:
         """Make the direction keep them. If the metric `mixes` entries, that includes the zeros."""
-        assert self._age is not None
-        if self._age % _STEPS_PER_CHECK == 0:
+        assert self.age is not None
+        if self.age % _STEPS_PER_CHECK == 0:
             self._check(total, mixes)
-        self._age += 1
+        self.age += 1
         xp, v, support = self._space.xp, self._space.v, None
-        if not self._anywhere:
+        if not self.anywhere:
             return
         d = v.d if v.scale is None else v.scale * v.d
-        if v.box or self._has_zeros:
+        if v.box or self.has_zeros:
             support = cast(xp, (d != 0) & (v.g != 0), d.dtype)
             d = d * support
         v.d = None  # each projection can then free the array before it
-        for each in _without_implied(tuple(self._found)):
-            leaf = each.leaf
-            a = each.projected(
-                xp, leaf.of(xp, d), None if support is None else leaf.of(xp, support)
-            )
-            d = _with_part(xp, d, leaf, joined(xp, [a]))
-        if self._first_squares:
+        for each in _without_implied(tuple(self.found)):
+            own = None if support is None else each.leaf.of(xp, support)
+            d = _with_part(xp, d, each.leaf, each.projected(xp, each.leaf.of(xp, d), own))
+        if self.first_squares:
             ones = xp.ones_like(d) if support is None else support
             plain, count = total(fetched(xp, [xp.sum(d), xp.sum(ones)])).tolist()
             d = d - plain / max(count, 1.0) * ones
@@ -209,8 +188,8 @@ class Invariants:
 
     def let_symmetries_go(self) -> None:
         """The sums are checked again before their next use."""
-        self._found = [each for each in self._found if each.kind == _SUM]
-        self._age = self._age and 0
+        self.found = [each for each in self.found if each.kind == _SUM]
+        self.age = self.age and 0
 
     def _check(self, total: Total, mixes: bool) -> None:
         space, xp, v = self._space, self._space.xp, self._space.v
@@ -219,16 +198,15 @@ class Invariants:
             if v.box:  # a variable that a bound holds takes no part
                 g = xp.where(v.box.holds(v.x, g), 0.0, g)
             zeros = cast(xp, xp.any(v.g == 0), g.dtype)
-            sums = fetched(xp, [xp.sum(g), _squares(xp, g), zeros]).tolist()
-        self._found = self._holding(self._found, g)
-        self._age, self._has_zeros = 1, bool(sums[2])
-        plain, squares, zeros, count, n = total(np.array([*sums, len(self._found), space.size]))
-        limit = min(self._rounding**2 * self._first_squares, _MOST_SHARE**2 * n * squares)
+            sums = fetched(xp, [xp.sum(g), squares_of(xp, g), zeros]).tolist()
+        self.found = self._holding(self.found, g)
+        self.age, self.has_zeros = 1, bool(sums[2])
+        plain, squares, zeros, count, n = total(np.array([*sums, len(self.found), space.size]))
+        limit = min(self._rounding**2 * self.first_squares, _MOST_SHARE**2 * n * squares)
         if not plain * plain <= limit:
-            self._first_squares = 0.0
-        self._anywhere = bool(
-            count or self._first_squares or (zeros and (mixes or self._has_old_pairs))
-        )
+            self.first_squares = 0.0
+        zeros *= mixes or self.has_old_pairs
+        self.anywhere = bool(count or self.first_squares or zeros)
 
     def _holding(self, candidates: list[Invariant], g: Array) -> list[Invariant]:
         xp, found = self._space.xp, []
@@ -241,17 +219,13 @@ class Invariants:
 
 
 def _with_part(xp: Namespace, flat: Array, leaf: Leaf, values: Array) -> Array:
+    values = joined(xp, [values])
     if leaf.size == flat.shape[0]:
         return values
     if hasattr(flat, "at"):  # JAX's cannot be written
         return flat.at[leaf.start : leaf.stop].set(values)
     flat[leaf.start : leaf.stop] = values
     return flat
-
-
-def _squares(xp: Namespace, a: Array) -> Array:
-    """Without a long temporary."""
-    return full_precision_matmul(xp, a)(a, a)
 
 
 def _prime_factors(n: int) -> list[int]:
@@ -264,12 +238,8 @@ def _without_implied(found: tuple[Invariant, ...]) -> list[Invariant]:
     """A sum follows from any that it is made of, and a flip from the flips of all its axes."""
 
     def is_implied(b: Invariant) -> bool:
-        others = [
-            a
-            for a in found
-            if a is not b
-            and (a.kind, a.leaf.start, a.leaf.size) == (b.kind, b.leaf.start, b.leaf.size)
-        ]
+        place = b.kind, b.leaf.start, b.leaf.size
+        others = [a for a in found if a is not b and (a.kind, a.leaf.start, a.leaf.size) == place]
         parts = [a for a in others if a.leaf == b.leaf and set(a.axes) < set(b.axes)]
         if b.kind == _SUM:
             return bool(parts or (others and len(b.axes) == len(b.leaf.axes)))
@@ -280,13 +250,11 @@ def _without_implied(found: tuple[Invariant, ...]) -> list[Invariant]:
 
 def _symmetries_of(leaf: Leaf) -> list[Invariant]:
     axes = [k for k in leaf.axes if leaf.shape[k] > 1]
-    long = tuple(k for k in axes if leaf.shape[k] > _SHORT)
+    long = tuple(k for k in axes if leaf.shape[k] > SHORT)
     found = [Invariant(leaf, _FLIP, some) for some in dict.fromkeys([*zip(axes), long]) if some]
     side = math.isqrt(leaf.shape[0])
     is_square = len(leaf.axes) == 1 and side * side == leaf.shape[0]
-    for view in [leaf.reshaped(side, side) if is_square else leaf]:
-        pairs = itertools.combinations(view.axes, 2)
-        found += [
-            Invariant(view, _SWAP, (i, j)) for i, j in pairs if view.shape[i] == view.shape[j] > 1
-        ]
-    return found
+    view = leaf.reshaped(side, side) if is_square else leaf
+    sizes = view.shape
+    pairs = [(i, j) for i, j in itertools.combinations(view.axes, 2) if 1 < sizes[i] == sizes[j]]
+    return found + [Invariant(view, _SWAP, pair) for pair in pairs]

@@ -1,36 +1,26 @@
 """Tests for a grid on a sample of one step, which need no long vector. The cheapest comes first."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched
 from scalcg_xp._basics.precision import full_precision_matmul
-from scalcg_xp._metrics.axes import part
-from scalcg_xp._metrics.grid.factor import SHORTEST_AXIS, long_axes
-from scalcg_xp._metrics.grid.hats import Hats
-from scalcg_xp._metrics.grid.transforms import FIXED, FREE, Axis, transformed
+from scalcg_xp._metrics.kinds.axes import part
+from scalcg_xp._metrics.kinds.factor import FEW, GAIN, SAMPLE, SHORT, Sample
+from scalcg_xp._metrics.kinds.grid.factor import SHORTEST_AXIS, long_axes
+from scalcg_xp._metrics.kinds.grid.hats import Hats
+from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, Axis, transformed
 from scalcg_xp._vectors import Leaf, Table
 
-Sampler: TypeAlias = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
-"""The s and y of a step, at the entries that a function picks from a flat vector."""
-
-# The entries of a sample: for neighbours, and for whole lines along an axis.
-_FEW, _MANY = 512, 16384
-# A flat array may interleave up to this many channels.
-_MOST_CHANNELS = 4
 # The least ratio between the roughness of s and of y, beyond what chance gives.
 _ROUGHER = 1.5
 # The share of entries that equal those of the next block, from which the blocks count as copies.
 _COPIES = 0.8
-# A full fit follows if transforms along the single axes promise this share of the misfit.
-_PROMISING = 0.8
 
 
-def looks_like_a_grid(xp: Namespace, leaf: Leaf, sample: Sampler) -> bool:
+def screen(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
     lag = _coupled_lag(xp, leaf, sample)
     if lag and len(leaf.axes) == 1:
         channels = lag // (1 + leaf.is_complex)
@@ -39,34 +29,34 @@ def looks_like_a_grid(xp: Namespace, leaf: Leaf, sample: Sampler) -> bool:
     return bool(lag) and _spectra_differ(xp, leaf, sample)
 
 
-def _coupled_lag(xp: Namespace, leaf: Leaf, sample: Sampler) -> int:
+def _coupled_lag(xp: Namespace, leaf: Leaf, sample: Sample) -> int:
     """One over which y is clearly rougher or smoother than s, as no diagonal explains; or 0."""
     lags = [math.prod(leaf.shape[index:][1:]) for index in long_axes(leaf)]
     if len(leaf.axes) == 1:
-        lags += [k * lags[0] for k in range(2, _MOST_CHANNELS + 1) if leaf.shape[0] % k == 0]
-    start, stop, stride = leaf.start, leaf.stop - max(lags), leaf.size // _FEW | 1
-    s, y = sample(lambda a: a[start:stop:stride])
+        lags += [k * lags[0] for k in range(2, SHORT + 1) if leaf.shape[0] % k == 0]
+    start, stop, stride = leaf.start, leaf.stop - max(lags), leaf.size // FEW | 1
+    s, y = sample.latest(lambda a: a[start:stop:stride])
     times = full_precision_matmul(xp, s)
     ss, yy, ys, size = fetched(xp, [times(s, s), times(y, y), times(s, y), times(abs(s), abs(y))])
-    if size <= 1.001 * ys or _PROMISING**2 * ss * yy <= ys * ys:
+    if size <= 1.001 * ys or GAIN**2 * ss * yy <= ys * ys:
         return 0
     both = xp.stack(
-        sample(lambda a: xp.stack([a[start + k : stop + k : stride] for k in (0, *lags)]))
+        sample.latest(lambda a: xp.stack([a[start + k : stop + k : stride] for k in (0, *lags)]))
     )
+    y = both[1, ...]
+    is_equal = cast(xp, abs(y[1:, :] - y[:1, :]) <= 1e-6 * abs(y[:1, :]), y.dtype)
     both -= xp.mean(both, axis=-1, keepdims=True)  # a coupling through the sum takes just one pair
     near, here = both[:, 1:, :], both[:, :1, :]
-    differences = near - here
-    sums = [xp.sum(a * a, axis=-1) for a in (differences, near + here)]
+    sums = [xp.sum(a * a, axis=-1) for a in (near - here, near + here)]
     (s_minus, y_minus), (s_plus, y_plus) = fetched(xp, sums).reshape(2, 2, -1)
     ratios = abs(np.log(y_minus / y_plus * s_plus / s_minus))
     is_clear = ratios > math.log(_ROUGHER) + 5 / math.sqrt(s.shape[0])
     if not is_clear.any():
         return 0
     # Interleaved copies of one small problem stay equal, unless a filter's edges set them apart.
-    is_equal = cast(xp, abs(differences[1, ...]) <= 1e-6 * abs(here[1, ...]), y.dtype)
     shares = dict(zip(lags, fetched(xp, [xp.mean(is_equal, axis=-1)]), strict=True))
     periods = [lag for lag in lags if shares[lag] > _COPIES]
-    if 1 < min(periods, default=0) <= _MOST_CHANNELS * (1 + leaf.is_complex):
+    if 1 < min(periods, default=0) <= SHORT * (1 + leaf.is_complex):
         return 0
     return lags[int(np.where(is_clear, ratios, 0).argmax())]
 
@@ -74,22 +64,24 @@ def _coupled_lag(xp: Namespace, leaf: Leaf, sample: Sampler) -> int:
 def lines(leaf: Leaf, index: int) -> tuple[slice, ...]:
     """Some evenly spread lines along this axis."""
     others = [k for k in long_axes(leaf) if k != index]
-    stride = math.ceil(max(2, leaf.size / _MANY) ** (1 / len(others))) if others else 1
+    stride = math.ceil(max(2, leaf.size / SAMPLE) ** (1 / len(others))) if others else 1
     strides = [
         min(stride, leaf.shape[k] // 3) if k in others else 1 for k in range(-len(leaf.shape), 0)
     ]
     return tuple(slice(k // 2, None, k) for k in strides)
 
 
-def _spectra_differ(xp: Namespace, leaf: Leaf, sample: Sampler) -> bool:
+def _spectra_differ(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
     """Whether a multiplier over frequencies promises to lower the misfit."""
-    samples = {index: sample(partial(_stretch, xp, leaf, index)) for index in long_axes(leaf)}
-    return bool(basis_gains(xp, samples, (FREE, FIXED)).min(axis=1).prod() < _PROMISING)
+    samples = {
+        index: sample.latest(partial(_stretch, xp, leaf, index)) for index in long_axes(leaf)
+    }
+    return bool(basis_gains(xp, samples, (FREE, FIXED)).min(axis=1).prod() < GAIN)
 
 
 def _stretch(xp: Namespace, leaf: Leaf, index: int, flat: Array) -> Array:
     """The `lines`, or the middle of very long ones."""
-    start = max(0, (leaf.shape[index] - _MANY) // 2)
+    start = max(0, (leaf.shape[index] - SAMPLE) // 2)
     return part(leaf.of(xp, flat)[lines(leaf, index)], index, start, leaf.shape[index] - start)
 
 

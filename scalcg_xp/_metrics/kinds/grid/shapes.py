@@ -8,11 +8,10 @@ import math
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, fetched, joined, uploaded
-from scalcg_xp._metrics.grid.factor import long_axes
+from scalcg_xp._metrics.kinds.factor import FEW, SAMPLE
+from scalcg_xp._metrics.kinds.grid.factor import long_axes
 from scalcg_xp._vectors import Leaf, Table
 
-# The entries that are scanned, and those of them that are compared with their neighbours.
-_SCANNED, _COMPARED = 1 << 15, 512
 # A lag is a stride if the differences across it are at most this share of those beside it.
 _PEAK = 0.8
 
@@ -53,9 +52,9 @@ def guessed_shapes(xp: Namespace, flat: Leaf, s: Array, y: Array) -> list[Leaf]:
 
 def _places(xp: Namespace, s: Array) -> Array:
     """Half lie evenly, and half where s is largest, since a step may touch only a few entries."""
-    stride = s.shape[0] // _SCANNED | 1
+    stride = s.shape[0] // (2 * SAMPLE) | 1
     order = xp.argsort(abs(s[::stride]))
-    count = min(_COMPARED // 2, order.shape[0] // 2)
+    count = min(FEW // 2, order.shape[0] // 2)
     return stride * xp.concat([order[:: order.shape[0] // count], order[-count:]])
 
 

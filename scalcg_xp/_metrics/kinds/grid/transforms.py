@@ -10,11 +10,11 @@ import numpy as np
 from scalcg_xp._basics.arrays import Array, Namespace, dtype_name
 from scalcg_xp._basics.errors import is_installed
 from scalcg_xp._basics.threads import thread_count
-from scalcg_xp._metrics.axes import along, counted, part, spread
+from scalcg_xp._metrics.kinds.axes import along, counted, part, spread
 
 # On the host, a product with the matrix beats any FFT up to the first length. Up to the second, on
 # enough lines, it beats NumPy's, and SciPy's where the length has a large prime factor.
-_SHORT, _LONGEST_MATRIX, _LEAST_LINES = 96, 700, 32
+_ALWAYS_MATRIX, _LONGEST_MATRIX, _LINES_FOR_MATRIX = 96, 700, 32
 # Fewer entries do not repay importing SciPy, or starting its threads.
 _LEAST_FOR_SCIPY, _LEAST_FOR_THREADS = 40_000, 100_000
 
@@ -43,11 +43,11 @@ def transformed(
     """The `weights` are those of `device_weights`, if the caller has kept them."""
     for k, (index, edge) in enumerate(axes):
         m, size = a.shape[index], math.prod(a.shape)
-        fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _SHORT else None
-        suits_a_matrix = m <= min(_LONGEST_MATRIX, size // _LEAST_LINES) and not (
+        fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _ALWAYS_MATRIX else None
+        suits_a_matrix = m <= min(_LONGEST_MATRIX, size // _LINES_FOR_MATRIX) and not (
             fft and is_smooth(m)
         )
-        if xp is np and (m <= _SHORT or suits_a_matrix):
+        if xp is np and (m <= _ALWAYS_MATRIX or suits_a_matrix):
             matrix = _matrix(m, edge, dtype_name(a.dtype))
             a = along(np, matrix.T if back else matrix, a, index)
         elif fft and edge != PERIODIC:

@@ -1,0 +1,150 @@
+"""The metric of one leaf, and the number that judges it.
+
+With each step scaled so that y.s = 1, the *misfit* of M over k steps is
+
+    sqrt(sum of s.M^-1 s  *  sum of y.My) / k
+
+It is at least 1, has no units, and is 1 only if My is a multiple of s (Li, 2018). If each leaf's
+factor gets its best scale, the numerator is a sum over the leaves, of what is called their *cost*.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from scalcg_xp._basics.arrays import Array, Namespace, cast
+from scalcg_xp._vectors import Leaf, Pairs
+
+# The share of a misfit that a change must leave, or a screening promise, to be worth making.
+GAIN = 0.8
+# The share of the mean energy that a fit adds to each part's, so that none grows unmeasured.
+DAMPING = 0.01
+# The steps of a window.
+WINDOW = 4
+# An axis up to this long holds coordinates or channels.
+SHORT = 4
+# Numbers of entries: of a sample for neighbours; that take no memory to speak of; of a full sample;
+# and that are worked on at a time, which needs no long vector but repays the calls.
+FEW, SMALL, SAMPLE, AT_ONCE = 1 << 9, 1 << 12, 1 << 14, 1 << 16
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Some s and y of one leaf. They come a few at a time, stacked along a first axis."""
+
+    xp: Namespace
+    read: Callable[[range], tuple[Array, Array]]  # nobody may write to what it gives
+    rows: range
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, xp: Namespace, s: Array, y: Array) -> "Steps":
+        def read(rows: range) -> tuple[Array, Array]:
+            return s[rows.start : rows.stop, ...], y[rows.start : rows.stop, ...]
+
+        return cls(xp, read, range(s.shape[0]), tuple(s.shape[1:]))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        count = max(1, AT_ONCE // math.prod(self.shape))
+        return (self._stacked(self.rows[k : k + count]) for k in range(0, len(self), count))
+
+    def _stacked(self, rows: range) -> tuple[Array, Array]:
+        s, y = (self.xp.reshape(a, (len(rows), *self.shape)) for a in self.read(rows))
+        return s, y
+
+    def some(self, start: int | None, stop: int | None = None) -> "Steps":
+        return replace(self, rows=self.rows[start:stop])
+
+    def reshaped(self, *shape: int) -> "Steps":
+        return replace(self, shape=shape)
+
+
+class Sample(NamedTuple):
+    """What a screening may look at. It must make no long vector."""
+
+    # The latest s and y, at the entries that a function picks from a flat vector.
+    latest: Callable[[Callable[[Array], Array]], tuple[Array, Array]]
+    pairs: Pairs
+    slots: list[int]  # oldest first
+    diagonal: Array | None  # that has been learned so far
+    steps: int  # the usual number in a fit
+
+
+class Energies(NamedTuple):
+    s: float  # the sum of s.M^-1 s
+    y: float  # and of y.My
+
+    @property
+    def cost(self) -> float:
+        return math.sqrt(self.s * self.y) if 0 <= self.s * self.y < math.inf else math.inf
+
+    @property
+    def best_scale(self) -> float | None:
+        """None if the leaf has not moved."""
+        return math.sqrt(self.s / self.y) if 0 < self.cost < math.inf else None
+
+
+class Factor:
+    """A positive definite matrix for one leaf. Its `product` is a pure function, for JAX."""
+
+    mixes = True  # it is no diagonal
+    batches = True  # `product` also takes stacked operands, for a stack of leaves
+    span = 1.0  # the ratio of the extreme eigenvalues of its filter, if it has one
+    layout: Hashable = None  # what `product` must know beside its operands
+
+    def __init__(
+        self, xp: Namespace, leaf: Leaf, arrays: dict[str, Array], scalars: Any = ()
+    ) -> None:
+        """The arrays and the scalars are what a checkpoint stores."""
+        self.xp, self.leaf, self.arrays, self.scalars = xp, leaf, arrays, scalars
+        self.dtype = next(iter(arrays.values())).dtype
+
+    def operands(self, inverse: bool) -> list[Array]:
+        """The product is proportional to the first."""
+        raise NotImplementedError
+
+    @staticmethod
+    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+        """Of the leaf's array, or of a stack of them, as a new array."""
+        raise NotImplementedError
+
+    def times(self, a: Array, inverse: bool = False) -> Array:
+        """A new array, in the dtype of `a`."""
+        xp, own = self.xp, a if a.dtype == self.dtype else cast(self.xp, a, self.dtype)
+        own = self.product(xp, self.layout, self.operands(inverse), own)
+        return own if own.dtype == a.dtype else cast(xp, own, a.dtype)
+
+
+class Fit(NamedTuple):
+    factor: Any
+    energies: Energies
+    before: Energies  # in the present factor of this kind, if there is one
+    cost: float  # that may be expected on as many other steps
+    ys: float = 1.0  # the sum of y.s, which is the least that a cost can be
+    identity: float = math.inf  # the cost without any factor, if the fit has seen it
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    name: str
+    factor: type[Factor]
+    applies: Callable[[Leaf, int], bool]  # with this many steps in a fit
+    screen: Callable[[Namespace, Leaf, Sample], bool]
+    fit: Callable[[Namespace, Leaf, Steps, Any], Fit]  # from the present factor, or None
+    needs: str  # for the error if it is asked for, and applies to no leaf
+    least_size: int  # of a leaf; on a smaller one, the pairs learn as much
+    steps: int  # that a fit wants; a window adds up its own into so many
+    misfit: float  # below which it really fits
+    share: float  # of a diagonal's misfit, for which it is taken even if it does not really fit
+    wait: float  # the share of the run so far that passes between two fits
+    iterations: int  # as long as a fit takes, which is the least wait
+    vectors: int  # that it takes at the peak of a fit
+
+    @property
+    def reads_pairs(self) -> bool:
+        """If a window is too short for it. It then improves with every fit."""
+        return self.steps > WINDOW

@@ -1,0 +1,62 @@
+"""M = D C'PC D: C is a transform, P is smooth over frequencies, and D is smooth over space."""
+
+import math
+from typing import Any
+
+from scalcg_xp._basics.arrays import Array, Namespace
+from scalcg_xp._metrics.kinds.factor import Factor
+from scalcg_xp._metrics.kinds.grid.hats import Hats, interpolated
+from scalcg_xp._metrics.kinds.grid.transforms import Axis, device_weights, transformed
+from scalcg_xp._vectors import Leaf
+
+# A shorter axis holds channels or coordinates, and is not filtered.
+SHORTEST_AXIS = 16
+
+
+def long_axes(leaf: Leaf) -> list[int]:
+    return [k - len(leaf.shape) for k in leaf.axes if leaf.shape[k] >= SHORTEST_AXIS]
+
+
+def applies(leaf: Leaf, steps: int) -> bool:
+    return bool(long_axes(leaf))
+
+
+def bands(leaf: Leaf, axes: tuple[Axis, ...]) -> list[Hats]:
+    return [Hats(axis.number, leaf.shape[axis.number], axis.first_frequency) for axis in axes]
+
+
+def cells(leaf: Leaf) -> list[Hats]:
+    return [Hats(index, leaf.shape[index]) for index in long_axes(leaf)]
+
+
+class GridFactor(Factor):
+    """It is given by the logarithms of P and of any D, at the peaks of their hats."""
+
+    batches = False
+
+    def __init__(self, xp: Namespace, leaf: Leaf, arrays: dict[str, Array], scalars: Any) -> None:
+        super().__init__(xp, leaf, arrays, [list(axis) for axis in scalars])
+        self.axes, log_d = tuple(Axis(*axis) for axis in scalars), arrays.get("log_d")
+        self.layout = self.axes, log_d is not None
+        self.p = xp.exp(interpolated(xp, arrays["log_p"], bands(leaf, self.axes)))
+        self.d = None if log_d is None else xp.exp(interpolated(xp, log_d, cells(leaf)))
+        self._weights = device_weights(xp, self.p, self.axes)
+
+    @property
+    def span(self) -> float:  # type: ignore[override]
+        return math.exp(self.xp.max(self.arrays["log_p"]) - self.xp.min(self.arrays["log_p"]))
+
+    def operands(self, inverse: bool) -> list[Array]:
+        scales = [1 / a if inverse else a for a in (self.p, self.d) if a is not None]
+        return scales + self._weights
+
+    @staticmethod
+    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+        (axes, has_d), (p, *others) = layout, operands
+        scales, weights = others[:has_d], others[has_d:]
+        a = transformed(xp, a * scales[0] if has_d else a, axes, overwrite=has_d, weights=weights)
+        a *= p
+        a = transformed(xp, a, axes, back=True, overwrite=True, weights=weights)
+        for d in scales:
+            a *= d
+        return a

@@ -1,0 +1,1 @@
+"""Learning a metric from the steps of a run, whatever its kind."""

@@ -1,0 +1,182 @@
+"""The metric that `scalcg+` learns: the kernels' diagonal, until a structure fits better."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from scalcg_xp._basics.arrays import Array, joined
+from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
+from scalcg_xp._metrics.kinds.factor import Kind
+from scalcg_xp._metrics.learning.choice import Change
+from scalcg_xp._metrics.learning.constraints import Constraints
+from scalcg_xp._metrics.learning.search import Search
+from scalcg_xp._metrics.learning.shadow import DiagonalMetric
+from scalcg_xp._metrics.learning.structure import Part, Structure
+from scalcg_xp._vectors import (
+    Leaf,
+    Metric,
+    MetricOptions,
+    PairScales,
+    StepUpdate,
+    StoredMetric,
+    Table,
+    Total,
+    Workspace,
+)
+
+
+class LearnedMetric(DiagonalMetric):
+    is_learned = True
+
+    def __init__(self, space: Workspace, options: MetricOptions) -> None:
+        super().__init__(space, options)
+        # An x on several devices has no leaves, and counts as one flat array.
+        self._leaves = list(options.leaves or [Leaf(0, (space.size,))][: space.size])
+        self._constraints, self._gmax = Constraints(space, options), 1.0
+        self._search: Search | None = Search(space, options, self._leaves)
+        self._use(None)
+
+    @classmethod
+    def continues(cls, name: str, stored: str) -> bool:
+        kinds = [kind.name for kind in KINDS if name in ("auto", kind.name)]
+        return stored in (Metric.name, DIAGONAL.name, *kinds)
+
+    def _use(self, structure: Structure | None) -> None:
+        self._structure, self.gives_mg = structure, structure is not None
+        self.name = Metric.name if self.has_given_up else self._leading.name
+        if structure:
+            self.has_learned = self.leaves_span = True
+
+    @property
+    def _leading(self) -> Kind:
+        return self._structure.kind if self._structure else DIAGONAL
+
+    def _parts(self) -> list[Part]:
+        if self._structure:
+            return list(map(self._structure.part_of, self._leaves))
+        xp, shadow = self.space.xp, self.space.v.shadow
+        if shadow is None:
+            return [Part(leaf, DIAGONAL) for leaf in self._leaves]
+        factors = (DIAGONAL.factor(xp, k, {"values": k.of(xp, shadow)}) for k in self._leaves)
+        return [Part(factor.leaf, DIAGONAL, factor) for factor in factors]
+
+    def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        super().start(scalars, arrays)
+        self._constraints = Constraints(self.space, self.options, **scalars.get("constraints", {}))
+        if self._search and scalars.get("search"):
+            self._search.start(scalars["search"], arrays)
+        if "factors" in scalars:
+            self._gmax = scalars["gmax"]
+            self._use(Structure.from_stored(self.space, scalars, arrays))
+        if scalars.get("has_given_up"):
+            self.give_up()
+
+    def stored(self) -> StoredMetric:
+        own = self._structure.stored() if self._structure else super().stored()[1:]
+        search, window = self._search.stored() if self._search else (None, {})
+        scalars: dict[str, Any] = {"constraints": self._constraints.stored(), "search": search}
+        scalars |= {"has_given_up": self.has_given_up, "gmax": self._gmax}
+        return StoredMetric(self.name, own[0] | scalars, own[1] | window)
+
+    def apply(self, g: Array) -> Array:
+        return self._structure.times(g, self._gmax) if self._structure else super().apply(g)
+
+    def see_pairs(self, scales: Callable[[], PairScales]) -> None:
+        if self._search:
+            self._search.pairs = scales
+
+    def observe(self, move: StepUpdate) -> None:
+        constraints, search = self._constraints, self._search
+        # Every part must count the step on every process, even if an earlier part has failed.
+        try:
+            if not (self.gives_mg or self.has_given_up):
+                super().observe(move)
+        finally:
+            is_scaled = self.has_learned or self.space.v.scale is not None
+            self.moves_d = is_scaled and (constraints.anywhere or constraints.age is None)
+            self.is_due |= self.moves_d or constraints.age is None
+            if move.secant:
+                self._gmax = move.secant.gmax
+            if move.secant and search:
+                try:
+                    search.observe(move.secant, self._parts)
+                finally:
+                    self.is_due |= search.is_due
+
+    def constrain(self, total: Total) -> None:
+        constraints = self._constraints
+        if constraints.age is None:
+            constraints.find_sums(total)
+            if self.has_learned:  # for an earlier objective
+                constraints.has_old_pairs = True
+                constraints.find_symmetries(self._mixed_leaves(), total)
+        if self.moves_d and constraints.anywhere:
+            constraints.project(total, self.gives_mg)
+        self.moves_d = False
+
+    def refit(self, pairs: int, total: Total) -> Table | None:
+        search, self.is_due = self._search, False
+        if search and search.is_due and (new := search.refit(self._leading, self._parts(), total)):
+            return self._change_to(new, pairs, total)
+        return super().refit(pairs, total) if self.needs_renewal else None
+
+    def _change_to(self, new: Change, pairs: int, total: Total) -> Table | None:
+        old, mixed = self._structure, self._mixed_leaves()
+        if new.kind is not DIAGONAL:
+            super().forget()
+            self._use(Structure(self.space, new.kind, new.parts or []))
+            if total(np.array([mixed != self._mixed_leaves()], float))[0]:
+                self._constraints.find_symmetries(self._mixed_leaves(), total)
+            return self.take_over(old.raw if old else None, pairs)
+        self._drop_structure()
+        if new.parts is None:
+            return np.zeros((0, 0))
+        values = [part.operands(inverse=False)[0] for part in new.parts] or [self.space.v.x]
+        return self.replace(joined(self.space.xp, values), 0 if old else pairs)
+
+    def _mixed_leaves(self) -> list[Leaf]:
+        parts = self._structure.parts if self._structure else []
+        return [part.factor.leaf for part in parts if part.factor and part.factor.mixes]
+
+    def _drop_structure(self) -> None:
+        super().forget()
+        self._constraints.let_symmetries_go()
+        self._use(None)
+        self.space.v.mg = None
+
+    def forget(self) -> None:
+        self._drop_structure()
+        self.moves_d = False
+        if self._search:
+            self._search.schedule(None)
+
+    def give_up(self) -> None:
+        self.has_given_up = True
+        self.give_way(intact=True)
+
+    def give_way(self, intact: bool) -> None:
+        self._search = None
+        self.forget()
+
+    def begin_objective(self, afresh: bool) -> None:
+        self._constraints = Constraints(self.space, self.options)
+        if afresh and (old := self._search):
+            self.forget()
+            self._search = Search(self.space, self.options, self._leaves)
+            self._search.pairs = old.pairs
+        elif self._search:
+            self._search.doubt()
+
+    def broken_constraints(self, total: Total) -> Table:
+        return np.array([self._constraints.broken_by(self.space.v.trial_g, total)], float)
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        own, self._structure = self._structure, None
+        try:
+            with super().set_aside():
+                yield
+        finally:
+            self._structure = own

@@ -1,0 +1,120 @@
+"""A metric with one factor for each leaf."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, scaled_as
+from scalcg_xp._basics.jitting import jitted
+from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
+from scalcg_xp._metrics.kinds.factor import Factor, Kind
+from scalcg_xp._vectors import Leaf, Workspace
+
+
+class Part(NamedTuple):
+    """A leaf's metric: its factor times its scale, or else the identity."""
+
+    leaf: Leaf
+    kind: Kind
+    factor: Any = None
+    scale: float = 1.0
+
+    def operands(self, inverse: bool) -> list[Array]:
+        (first, *others), scale = self.factor.operands(inverse), self.scale
+        return [first if scale == 1 else first * (1 / scale if inverse else scale), *others]
+
+
+class _Batch(NamedTuple):
+    """Leaves that are alike, and so take the same few calls together."""
+
+    kind: type[Factor]
+    layout: Any
+    dtype: Any
+    leaves: tuple[Leaf, ...]
+
+
+class Structure:
+    def __init__(self, space: Workspace, kind: Kind, parts: list[Part]) -> None:
+        self._xp, self.kind, self.parts = space.xp, kind, parts
+        alike: dict[Any, list[Part]] = {}
+        for k, part in enumerate(parts):
+            factor = part.factor
+            key = part.kind, factor.layout, dtype_name(factor.dtype), factor.leaf.shape
+            alike.setdefault(key if factor.batches else k, []).append(part)
+        self._members = list(alike.values())
+        self._batches = tuple(
+            _Batch(type(f := own[0].factor), f.layout, f.dtype, tuple(p.factor.leaf for p in own))
+            for own in self._members
+        )
+        self._operands: dict[bool, list[list[Array]]] = {}
+
+    @classmethod
+    def from_stored(cls, space: Workspace, stored: Any, arrays: Mapping[str, Array]) -> "Structure":
+        xp, parts = space.xp, []
+        for k, each in enumerate(stored["factors"]):
+            dtype, prefix = xp.float32 if each["is_single"] else space.v.x.dtype, f"factor{k}_"
+            own = {
+                key.removeprefix(prefix): cast(xp, space.copy_in(arrays[key]), dtype)
+                for key in arrays
+                if key.startswith(prefix)
+            }
+            kind, leaf = KINDS[each["kind"]], Leaf.from_stored(each["leaf"])
+            parts.append(
+                Part(leaf, kind, kind.factor(xp, leaf, own, each["scalars"]), each["scale"])
+            )
+        return cls(space, KINDS[stored["kind"]], parts)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        described, arrays = [], dict[str, Array]()
+        for k, (_, kind, factor, scale) in enumerate(self.parts):
+            own = {"kind": KINDS.index(kind), "leaf": list(factor.leaf), "scalars": factor.scalars}
+            described.append(own | {"is_single": factor.dtype == self._xp.float32, "scale": scale})
+            arrays |= {f"factor{k}_{key}": array for key, array in factor.arrays.items()}
+        return {"kind": KINDS.index(self.kind), "factors": described}, arrays
+
+    def part_of(self, leaf: Leaf) -> Part:
+        """There is none if the run was resumed with other leaves."""
+        own = (p for p in self.parts if (p.leaf.start, p.leaf.size) == (leaf.start, leaf.size))
+        return next(own, Part(leaf, DIAGONAL))._replace(leaf=leaf)
+
+    def raw(self, kept: Array) -> Array:
+        return self.times(kept, 1.0, inverse=True)
+
+    def times(self, vector: Array, size: float, inverse: bool = False) -> Array:
+        """`size` is about that of the vector, which float32 may not hold."""
+        xp, unit = self._xp, None
+        if not self._batches:
+            return 1.0 * vector
+        if inverse not in self._operands:
+            each = ([part.operands(inverse) for part in own] for own in self._members)
+            self._operands[inverse] = [
+                own[0] if len(own) == 1 else list(map(xp.stack, zip(*own, strict=True)))
+                for own in each
+            ]
+        if any(batch.dtype != vector.dtype for batch in self._batches):
+            unit = 2.0 ** min(max(math.frexp(size)[1], -900), 900)
+        return jitted(xp, _product, 2)(xp, self._batches, self._operands[inverse], unit, vector)
+
+
+def _product(
+    xp: Namespace,
+    batches: tuple[_Batch, ...],
+    operands: list[list[Array]],
+    unit: float | None,
+    vector: Array,
+) -> Array:
+    """A factor in a lower precision gets the vector in this `unit`."""
+    pieces: dict[int, Array] = {}
+    rows = vector.shape[:-1]
+    for (kind, layout, dtype, leaves), own in zip(batches, operands, strict=True):
+        parts = [leaf.of(xp, vector) for leaf in leaves]
+        a = parts[0] if len(parts) == 1 else xp.stack(parts, axis=len(rows))
+        if dtype != vector.dtype and unit is not None:
+            a = kind.product(xp, layout, own, scaled_as(xp, a, 1 / unit, dtype))
+            a = scaled_as(xp, a, unit, vector.dtype)
+        else:
+            a = kind.product(xp, layout, own, a)
+        a = xp.reshape(a, (*rows, len(leaves), -1))
+        pieces |= {leaf.start: a[..., k, :] for k, leaf in enumerate(leaves)}
+    ordered = [pieces[start] for start in sorted(pieces)]
+    return ordered[0] if len(ordered) == 1 else xp.concat(ordered, axis=-1)
