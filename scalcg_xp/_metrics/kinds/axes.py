@@ -1,5 +1,6 @@
 """Working along one axis of an array. Axes count from the end, so a stack of arrays fits too."""
 
+import itertools
 import math
 
 from scalcg_xp._basics.arrays import Array, Namespace, device_keyword
@@ -35,3 +36,8 @@ def counted(xp: Namespace, like: Array, stop: int, start: int = 0) -> Array:
 def spread(xp: Namespace, vector: Array, axis: int) -> Array:
     """Shaped to multiply an array along the axis."""
     return xp.reshape(vector, (-1,) + (1,) * (-1 - axis))
+
+
+def stride_for(size: int, count: int) -> int:
+    """For about `count` entries. It shares no factor with any axis, and so misses no column."""
+    return next(k for k in itertools.count(max(1, size // count)) if math.gcd(k, size) == 1)

@@ -3,6 +3,7 @@
 import math
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched, joined
+from scalcg_xp._metrics.kinds.axes import stride_for
 from scalcg_xp._metrics.kinds.diagonal.factor import DiagonalFactor
 from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, SAMPLE, Energies, Fit, Sample, Steps
 from scalcg_xp._vectors import Leaf
@@ -19,7 +20,7 @@ def applies(leaf: Leaf, steps: int) -> bool:
 
 def screen(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
     """Whether s and y have the same signs, but not the same proportions."""
-    some = slice(leaf.start, leaf.stop, leaf.size // SAMPLE | 1)
+    some = slice(leaf.start, leaf.stop, stride_for(leaf.size, SAMPLE))
     (s, y), d = sample.latest(lambda a: a[some]), sample.diagonal
     d, products = 1.0 if d is None else d[some], s * y
     sums = [xp.sum(a) for a in (products, abs(products), s * s / d, y * y * d)]
@@ -33,7 +34,7 @@ def fit(xp: Namespace, leaf: Leaf, steps: Steps, present: DiagonalFactor | None)
     ys, samples = 0, []
     for s, y in steps.reshaped(leaf.size):
         ss, yy, ys = ss + xp.sum(s * s, axis=0), yy + xp.sum(y * y, axis=0), ys + xp.sum(s * y)
-        samples.append([a[:, :: leaf.size // SAMPLE | 1] ** 2 for a in (s, y)])
+        samples.append([a[:, :: stride_for(leaf.size, SAMPLE)] ** 2 for a in (s, y)])
     old = 1.0 if present is None else cast(xp, joined(xp, present.operands(False)), ss.dtype)
     sums = [ys, xp.sum(ss), xp.sum(yy)]
     ss, yy = ss / old, yy * old

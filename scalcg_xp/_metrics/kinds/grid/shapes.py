@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, fetched, joined, uploaded
+from scalcg_xp._metrics.kinds.axes import stride_for
 from scalcg_xp._metrics.kinds.factor import FEW, SAMPLE
 from scalcg_xp._metrics.kinds.grid.factor import long_axes
 from scalcg_xp._vectors import Leaf, Table
@@ -52,7 +53,7 @@ def guessed_shapes(xp: Namespace, flat: Leaf, s: Array, y: Array) -> list[Leaf]:
 
 def _places(xp: Namespace, s: Array) -> Array:
     """Half lie evenly, and half where s is largest, since a step may touch only a few entries."""
-    stride = s.shape[0] // (2 * SAMPLE) | 1
+    stride = stride_for(s.shape[0], 2 * SAMPLE)
     order = xp.argsort(abs(s[::stride]))
     count = min(FEW // 2, order.shape[0] // 2)
     return stride * xp.concat([order[:: order.shape[0] // count], order[-count:]])
