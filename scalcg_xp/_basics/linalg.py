@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from scalcg_xp._basics.arrays import Array, Namespace
+from scalcg_xp._basics.arrays import Array, Namespace, library_name
 
 
 def transposed(xp: Namespace, a: Array) -> Array:
@@ -12,16 +12,25 @@ def transposed(xp: Namespace, a: Array) -> Array:
 
 def cholesky_of(xp: Namespace, a: Array) -> Array:
     """The lower factor."""
-    return _by(xp.linalg.cholesky, a)
+    return _by(_without_waiting(xp, "cholesky"), a)
 
 
 def inverse_of(xp: Namespace, a: Array) -> Array:
-    return _by(xp.linalg.inv, a)
+    return _by(_without_waiting(xp, "inv"), a)
 
 
 def eigenpairs_of(xp: Namespace, a: Array) -> tuple[Array, Array]:
     values, vectors = _by(xp.linalg.eigh, a)
     return values, vectors
+
+
+def _without_waiting(xp: Namespace, name: str) -> Any:
+    """torch reads the device to look for a failure, unless it gets to report that in a tensor."""
+    if library_name(xp) != "torch":
+        return getattr(xp.linalg, name)
+    import torch
+
+    return lambda a: getattr(torch.linalg, f"{name}_ex")(a)[0]
 
 
 def _by(function: Any, a: Array) -> Any:

@@ -59,10 +59,12 @@ def empty_pools(like: Array) -> None:
     if compat.is_cupy_array(like):
         import cupy
 
-        cupy.fft.config.get_plan_cache().clear()
-        cupy.get_default_memory_pool().free_all_blocks()
+        with like.device:  # both belong to the current device
+            cupy.fft.config.get_plan_cache().clear()
+            cupy.get_default_memory_pool().free_all_blocks()
     if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
-        torch.backends.cuda.cufft_plan_cache.clear()
+        index = getattr(like.device, "index", getattr(like.device, "id", None))
+        torch.backends.cuda.cufft_plan_cache[index or 0].clear()
         torch.cuda.empty_cache()
 
 

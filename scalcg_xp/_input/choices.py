@@ -67,7 +67,12 @@ def _without_memory(method: Method, settings: Settings) -> Method:
 
 
 def sized(
-    method: Method, settings: Settings, precision: str, total_n: int, room: float = math.inf
+    method: Method,
+    settings: Settings,
+    precision: str,
+    total_n: int,
+    room: float = math.inf,
+    on_device: bool = False,
 ) -> Method:
     """The method with its number of pairs, and without a diagonal that has no room."""
     if not method.has_memory:
@@ -77,7 +82,7 @@ def sized(
     if isinstance(settings.memory, int):
         return replace(method, pairs=settings.memory)
     learns = method.metric not in ("identity", "caller")
-    pairs, has_room = automatic_memory(total_n, precision, learns, room)
+    pairs, has_room = automatic_memory(total_n, precision, learns, room, on_device)
     if method.metric == "auto" and not has_room:
         return replace(method, pairs=pairs, metric="identity")
     return replace(method, pairs=pairs)

@@ -26,16 +26,17 @@ def room_for_pairs(free: float, n: int, precision: str, temporaries: int) -> flo
 
 
 def automatic_memory(
-    n: int, precision: str, diagonal: bool, room: float = math.inf
+    n: int, precision: str, diagonal: bool, room: float = math.inf, on_device: bool = False
 ) -> tuple[int, bool]:
     """The number of pairs, and whether there is room for the diagonal, if that is wanted.
 
     A pair costs four passes over n numbers at each step, so long vectors get fewer. Together
-    they take at most 1 GiB more than one pair in x's own precision, and at most `room` bytes for
-    each variable.
+    they take at most `room` bytes for each variable. Unless a device has told that room, they also
+    take at most 1 GiB more than one pair in x's own precision.
     """
     by_time = max(_LEAST, min(_MOST, round(_MOST * (_CHEAP_UP_TO / n) ** 0.3)))
     allowed = min(_SPARE_BYTES / n + 2 * _WIDTHS[precision], room)
+    allowed = room if on_device and room < math.inf else allowed
     by_room = int(allowed / (2 * _WIDTHS[pair_precision(precision, n)]))
     # The diagonal and its shadow take the room of one pair.
     diagonal = diagonal and by_room > 2

@@ -38,10 +38,11 @@ def agree(
     bounded: bool,
     room: float,
 ) -> Terms:
-    sizes, all_bounded, rooms = zip(*group.gather((variables.n, bounded, room)), strict=True)
+    own = variables.n, bounded, room, variables.is_on_host
+    sizes, all_bounded, rooms, on_host = zip(*group.gather(own), strict=True)
     if (total_n := sum(sizes)) == 0:
         raise ValueError("x0 is empty: there must be at least one variable.")
-    method = sized(asked, settings, variables.precision, total_n, min(rooms))
+    method = sized(asked, settings, variables.precision, total_n, min(rooms), not any(on_host))
     if method.dense_size and (group.size > 1 or variables.is_sharded):
         why = "it cannot be split over ranks or devices"
         raise ValueError(dense_refusal(total_n, variables.precision, why))
