@@ -63,3 +63,9 @@ def solve(request):
     """`minimize` with jac=True, for both SCALCG methods on both kinds of kernels."""
     method, kernels = request.param
     return functools.partial(minimize, jac=True, method=method, kernels=kernels)
+
+
+@pytest.fixture
+def no_search(monkeypatch):
+    """For the cost of the iterations between two reviews. cuda/test_costs.py counts whole runs."""
+    monkeypatch.setattr("scalcg_xp._metrics.learning.search.Search.observe", lambda *_: None)

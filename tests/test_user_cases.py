@@ -315,10 +315,10 @@ def test_no_torch_graph_is_kept(solve, jac):
         return (f, 2 * weights * x) if jac else f
 
     def count_tensors(intermediate_result):
-        if intermediate_result.nit in (8, 20):
+        if intermediate_result.nit in (20, 32):
             tensors.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
 
-    result = solve(objective, x0, jac=jac, maxiter=20, callback=count_tensors)
+    result = solve(objective, x0, jac=jac, maxiter=32, gtol=0, callback=count_tensors)
     assert tensors[1] <= tensors[0] + 2
     assert not any(t.requires_grad for t in (result.x, result.jac, *result.state._vectors.values()))
     assert x0.grad is weights.grad is None

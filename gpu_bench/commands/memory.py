@@ -30,15 +30,16 @@ def run(arguments: argparse.Namespace) -> None:
     print_machine()
     rows = []
     for kernels in ("fused", "portable"):
-        peak_vectors(1000, arguments.iterations, kernels=kernels)  # compiles
+        plain = {"kernels": kernels, "precond": "identity"}
+        peak_vectors(1000, arguments.iterations, **plain)  # compiles
         for n in arguments.n:
-            peak = peak_vectors(n, arguments.iterations, kernels=kernels)
-            seconds = _own_seconds(n, arguments.iterations, kernels=kernels)
+            peak = peak_vectors(n, arguments.iterations, **plain)
+            seconds = _own_seconds(n, arguments.iterations, **plain)
             rows.append(
                 [kernels, f"{n:.0e}", peak, peak * n * 8 / 1e9, 1e3 * seconds, 1e9 * seconds / n]
             )
     header = ["kernels", "n", "peak, vectors", "peak, GB", "ms per iteration", "ns per variable"]
-    print_table("scalcg+ on NumPy arrays, float64; own time, set-up included", header, rows)
+    print_table("scalcg+ without a metric, on NumPy in float64; set-up included", header, rows)
     header = ["precond", "evaluations", "pairs kept", "peak, vectors"]
     n = min(arguments.n)
     print_table(f"Torsion at n = {n:.0e}", header, (_torsion(n, k) for k in ("diagonal", "auto")))

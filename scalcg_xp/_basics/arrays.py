@@ -105,6 +105,8 @@ def scaled_as(xp: Namespace, a: Array, factor: float, dtype: Any) -> Array:
     """A new array of this dtype, multiplied in the wider precision."""
     if a.dtype == dtype:
         return factor * a
+    if factor == 1:
+        return cast(xp, a, dtype)
     if xp is np:
         return np.multiply(a, factor, np.empty(a.shape, dtype), dtype=float, casting="same_kind")
     return cast(xp, factor * a, dtype) if dtype == xp.float32 else factor * cast(xp, a, dtype)

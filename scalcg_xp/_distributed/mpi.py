@@ -102,7 +102,7 @@ class MpiGroup(SplitGroup):
         self.synchronized = True
         return None if gram is None else total
 
-    def _total(self, sums: Table) -> Table:
+    def _total(self, sums: Table, replicas: bool = False) -> Table:
         """A rank that has failed calls this once more, and so meets the others in it."""
         shares = self.gather(None if self._error else sums)
         if any(share is None for share in shares):

@@ -116,10 +116,12 @@ class Ranks(SplitGroup):
         gram = work(self._total)
         return None if gram is None else self._total(gram)
 
-    def _total(self, sums: Table) -> Table:
+    def _total(self, sums: Table, replicas: bool = False) -> Table:
         if not sums.size:
             return sums
-        total: Table = self.rows(sums.ravel())[self._owners].sum(axis=0)
+        total: Table = self.rows(sums.ravel())[slice(None) if replicas else self._owners].sum(
+            axis=0
+        )
         return total.reshape(sums.shape)
 
     def advance(self, move: StepUpdate) -> int | None:

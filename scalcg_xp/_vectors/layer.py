@@ -5,7 +5,7 @@ from typing import Protocol, TypeAlias
 
 from scalcg_xp._basics.arrays import Array, copied, kept
 from scalcg_xp._vectors import max_step
-from scalcg_xp._vectors.metric import Metric, Total
+from scalcg_xp._vectors.metric import Metric, Total, own_total
 from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table, Toward
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
@@ -150,13 +150,13 @@ class LocalLayer:
             self._own_d, v.d = v.d, way if v.scale is None else way / v.scale
 
     def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
-        return self._quietly(work, lambda sums: sums)
+        return self._quietly(work, own_total)
 
     def move_to(self, x: Array) -> None:
         self._point = self._v.trial_g = None
         self._v.x = self.space.copy_in(x)
 
-    def refit(self, pairs: int, total: Total = lambda sums: sums) -> Table | None:
+    def refit(self, pairs: int, total: Total = own_total) -> Table | None:
         self.space.intact = False
         if self.metric.moves_d:
             self._point = None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,8 +16,18 @@ from scalcg_xp._vectors.workspace import Workspace
 # Few enough to need no further long vector, and enough to repay the calls.
 _ENTRIES_AT_ONCE = 1 << 18
 
-Total: TypeAlias = Callable[[Table], Table]
-"""From one process's sums to those of all. Every process must make the same calls of it."""
+
+class Total(Protocol):
+    def __call__(self, sums: Table, replicas: bool = False) -> Table:
+        """From one process's sums to those of all. Every process must make the same calls of it.
+
+        Processes that hold the same variables count once, unless `replicas` is set.
+        """
+
+
+def own_total(sums: Table, replicas: bool = False) -> Table:
+    return sums
+
 
 PairScales: TypeAlias = dict[int, tuple[float, float]]
 """For each slot, oldest first: the factors that make its s and y a true step with y.s = 1."""

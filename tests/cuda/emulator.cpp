@@ -109,6 +109,9 @@ static double __shfl_down_sync(unsigned, double value, unsigned offset) {
 template <typename T>
 static T rsqrt(T value) { return 1 / sqrt(value); }
 
+static void sincospi(double x, double* s, double* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+static void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+
 #include KERNEL_SOURCE
 
 namespace emulator {

@@ -18,7 +18,7 @@ import numpy as np
 from array_api_compat.common import _helpers
 from cupy._core._routines_linalg import COMPUTE_TYPE_DEFAULT
 
-from tests.cuda import emulator
+from tests.cuda import cupy_costs, emulator
 
 
 @dataclass
@@ -39,6 +39,8 @@ class Gpu:
     allocator: object = None
     events: list = field(default_factory=list)  # (kind, name or bytes)
     places: set = field(default_factory=set)  # (device, stream) of the raw launches
+    moved: int = 0  # bytes that CuPy's own launches and the raw kernels' array arguments move
+    narrow_sums: list = field(default_factory=list)  # shapes that a few blocks would reduce
     calls: list = field(default_factory=list)  # (dotted name, args, kwargs) made by the product
     capacity: int = 1 << 33  # in bytes
     live_bytes: int = 0
@@ -199,7 +201,14 @@ def _operation(name, function, owner=""):
             "fill",
         )
         if writes or (fresh and not name.startswith("empty") and name != "__getitem__"):
-            gpu.events.append(("launch", name))
+            written = inputs[0][unwrap(args[1], [])] if name == "__setitem__" else result
+            written = inputs[0] if name == "fill" else written
+            read = inputs[name == "__setitem__" :]
+            for moved in cupy_costs.launches(name, read, np.asarray(written), args, kwargs):
+                gpu.events.append(("launch", name))
+                gpu.moved += moved
+            if cupy_costs.is_narrow_sum(name, inputs, result, kwargs):
+                gpu.narrow_sums.append(inputs[0].shape)
         if fresh:
             if gpu.on_allocation:
                 gpu.on_allocation()
@@ -235,6 +244,7 @@ for _method in (
     "clip",
     "copy",
     "fill",
+    "view",
 ):
     setattr(ndarray, _method, _operation(_method, getattr(np.ndarray, _method), "ndarray."))
 ndarray.T = property(lambda array: ndarray(array._data.T, array.device))
@@ -262,6 +272,8 @@ class RawModule:
             assert all(a.size == 1 and a.dtype.kind == "V" for a in args if type(a) is np.ndarray)
             assert sum(a.nbytes if isinstance(a, np.ndarray) else 8 for a in args) <= 4096
             gpu.events.append(("launch", name))
+            updated = arrays[:1] if name.startswith("filter") else []
+            gpu.moved += sum(array._data.nbytes for array in arrays + updated)
             gpu.places.add((gpu.device, gpu.stream))
             plain = [getattr(argument, "_data", argument) for argument in args]
             emulator.launch(library, number, grid, block, plain, gpu.backwards)

@@ -8,13 +8,30 @@ from cupy.cuda import nvrtc
 from gpu_bench.commands import roofline
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import compile_for
+from scalcg_xp._kernels.cuda import filters
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp.problems import _fused
 
-MODULES = {
-    types: (cuda_kernels.source(), cuda_kernels.instantiations(types))
-    for types in ("float,float", "double,float", "double,double")
-} | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
+MODULES = (
+    {
+        types: (cuda_kernels.source(), cuda_kernels.instantiations(types))
+        for types in ("float,float", "double,float", "double,double")
+    }
+    | {
+        "filters": (
+            filters.source(),
+            tuple(
+                dict.fromkeys(
+                    name
+                    for types in (("float", "float"), ("double", "float"), ("double", "double"))
+                    for axes in (1, 2, 3)
+                    for name in filters.instantiations(*types, axes)
+                )
+            ),
+        )
+    }
+    | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
+)
 
 
 def local_memory(log):
@@ -30,7 +47,7 @@ def test_every_instantiation_compiles_without_spills(architecture, module):
     assert cubin.startswith(b"\x7fELF")
     assert "warning" not in log
     assert local_memory(log) == [(0, 0, 0)] * len(names)
-    if module != "grids":
+    if "," in module:
         (registers,) = re.findall(r"(?s)entry function '_Z7measure.*?Used (\d+) registers", log)
         assert int(registers) <= 64
 

@@ -16,6 +16,7 @@ from mpi4py import MPI
 from scalcg_xp import Bounds, minimize, problems
 from scalcg_xp._distributed import mpi
 from scalcg_xp._metrics.kinds.grid import fitting
+from scalcg_xp._metrics.learning.search import Search
 from scalcg_xp._vectors.pairs import Pairs
 
 COMM = MPI.COMM_WORLD
@@ -65,6 +66,7 @@ def nothing(x):
     return None
 
 
+@mock.patch.object(Search, "observe", mock.Mock())  # a review makes a few more
 def collectives(repeat):
     log = []
 

@@ -48,7 +48,10 @@ def check(sharding, shape, path, every_option):
         assert result.x.sharding == result.jac.sharding == sharding
         np.testing.assert_allclose(np.asarray(result.x).reshape(SHAPE), expected, atol=1e-5)
         for vector in result.state._vectors.values():
-            assert vector.addressable_shards[0].data.size == x0.addressable_shards[0].data.size
+            rows = vector.size // x0.size  # of a window
+            assert (
+                vector.addressable_shards[0].data.size == rows * x0.addressable_shards[0].data.size
+            )
 
     seen = []
     whole = minimize(objective, x0, jac=True, callback=lambda x: seen.append((x + target).sharding))

@@ -30,6 +30,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.usefixtures("no_search")
 def test_compilations_grow_with_the_logarithm_of_the_pairs_and_are_not_repeated(
     compilations, monkeypatch
 ):
@@ -75,6 +76,7 @@ def profile(run, folder):
     ],
     ids=["plain", "bounds", "max_step", "precond"],
 )
+@pytest.mark.usefixtures("no_search")
 def test_an_iteration_takes_at_most_six_dispatches_and_two_uploads(options, usual, tmp_path):
     problem = problems.get("nondquar", 50, xp="jax")
     objective = jax.profiler.annotate_function(jax.jit(problem.__call__), "objective")

@@ -80,10 +80,15 @@ def test_the_number_of_threads_does_not_change_a_bit(monkeypatch):
 @pytest.mark.parametrize("method", ["scalcg+", "scalcg"])
 @pytest.mark.parametrize(("kernels", "spare"), [("fused", 0.2), ("portable", 1.5)])
 def test_peak_memory_does_not_grow_with_the_iterations(kernels, spare, method):
-    peak_vectors(20_000, 20, kernels=kernels, method=method)
-    short, long = (peak_vectors(300_000, k, kernels=kernels, method=method) for k in (10, 80))
+    options = {"kernels": kernels, "method": method, "precond": "identity"}
+    peak_vectors(20_000, 20, **options)
+    short, long = (peak_vectors(300_000, k, **options) for k in (10, 80))
     assert 5 <= long <= (6 if method == "scalcg+" else 7) + spare
     assert long <= short + 0.1
+
+
+def test_the_peak_memory_of_a_fitted_diagonal():
+    assert 8 < peak_vectors(300_000, 30, kernels="portable", memory=0) < 17
 
 
 def test_helpers_rest_while_they_do_not_pay(monkeypatch):

@@ -41,7 +41,7 @@ def test_the_transforms_are_scipys(shape, way, edge, monkeypatch):
     if "without" in way:
         monkeypatch.setattr(transforms, "_scipy", lambda: None)
     axes = (Axis(int(axis) - len(shape), edge),)
-    there = transformed(xp, xp.asarray(a), axes)
+    there = transformed(xp, xp.asarray(a, copy=True), axes)
     expected = (scipy.fft.dct, scipy.fft.dst, fourier)[edge](a, axis=axis, norm="ortho")
     assert_allclose(to_host(there), expected, atol=1e-12)
     assert_allclose(to_host(transformed(xp, there, axes, back=True)), a, atol=1e-12)

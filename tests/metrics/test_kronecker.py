@@ -1,6 +1,7 @@
 """The Kronecker metric: its fit against closed forms, and runs that learn it or must not."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -163,6 +164,38 @@ def test_it_resumes_to_the_bit(shape, tmp_path):
         )
     assert whole.precond == "kronecker"
     assert_array_equal(part.x, whole.x)
+
+
+def test_autocast_does_not_reach_the_screening_on_torchs_own_kernels():
+    objective, x0 = sandwich((24, 18), dtype="float32")
+
+    def on_torch(x):
+        f, g = objective(x.numpy())
+        return float(f), torch.from_numpy(g)
+
+    with torch.autocast("cpu"):
+        result = minimize(on_torch, torch.from_numpy(x0), jac=True, kernels="portable", maxiter=40)
+    assert result.precond == "kronecker"
+
+
+def test_a_fit_takes_the_pairs_a_few_at_a_time():
+    random = np.random.default_rng(0)
+    left, weights = coupling(64, random), random.uniform(1, 3, 4096)
+    target, peaks = random.normal(size=(64, 4096)), []
+
+    def objective(x):
+        u = left @ (x - target) * weights
+        return np.sum(np.sqrt(1 + u * u)), left @ (u / np.sqrt(1 + u * u) * weights)
+
+    for precond in ("diagonal", "kronecker"):
+        tracemalloc.start()
+        result = minimize(
+            objective, 0 * target, jac=True, maxiter=30, precond=precond, kernels="portable"
+        )
+        peaks.append(tracemalloc.get_traced_memory()[1] / target.nbytes)
+        tracemalloc.stop()
+    assert result.precond == "kronecker"
+    assert peaks[1] <= peaks[0] + 8
 
 
 def test_it_gives_way_when_memory_is_short(monkeypatch):

@@ -141,7 +141,9 @@ def test_a_solve_reads_the_device_once_per_evaluation(method, host_reads):
     assert result.success
     renewals = (result.nrestart - 1) // 10 if method == "scalcg+" else 0
     # Once to see that x0 is finite, and once for the sums of the first gradient.
-    assert len(host_reads) == result.nfev + renewals + 1 + (method == "scalcg+")
+    usual = result.nfev + renewals + 1 + (method == "scalcg+")
+    # Each review screens for a diagonal, and may try a fit.
+    assert usual <= len(host_reads) <= usual + 2 * math.log2(result.nit) * (method == "scalcg+")
     assert max(host_reads) <= 16 + result.npairs * (4 + result.npairs * bool(renewals))
 
 

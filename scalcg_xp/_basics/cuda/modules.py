@@ -4,7 +4,9 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from scalcg_xp._basics.arrays import Namespace
+import numpy as np
+
+from scalcg_xp._basics.arrays import Array, Namespace
 
 THREADS, WARP = 256, 32  # as in sums.cu
 C_TYPES = {4: "float", 8: "double"}  # by size in bytes
@@ -25,3 +27,13 @@ def load(cupy: Namespace, device_id: int, source: str, names: tuple[str, ...]) -
         raise RuntimeError("they are written for CUDA, and this CuPy runs on ROCm")
     module = cupy.RawModule(code=source, options=OPTIONS, name_expressions=names)
     return {name: module.get_function(name) for name in names}
+
+
+def by_value(content: bytes) -> Array:
+    """A C structure. CuPy passes a host array of one element by value."""
+    return np.frombuffer(content, _struct_dtype(len(content)))
+
+
+@cache
+def _struct_dtype(size: int) -> np.dtype[np.void]:
+    return np.dtype([("bytes", np.uint8, size)])

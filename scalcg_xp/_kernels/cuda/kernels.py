@@ -6,14 +6,13 @@ addresses travel as the kernels' arguments, so nothing is uploaded.
 
 import math
 import struct
-from functools import cache
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace
-from scalcg_xp._basics.cuda import C_TYPES, THREADS, WARP, load, read_source
+from scalcg_xp._basics.cuda import C_TYPES, THREADS, WARP, by_value, load, read_source
 from scalcg_xp._kernels.scalars import in_range, unit_for
 from scalcg_xp._vectors import (
     MAXIMA,
@@ -135,7 +134,7 @@ class CudaKernels(max_step.LimitsSteps):
             np.int32(keep.slot),
             point,
             self._addresses(v),
-            _struct(np.array(scalars, self._dtype).tobytes() + _padded(weights, self._pair_dtype)),
+            by_value(np.array(scalars, self._dtype).tobytes() + _padded(weights, self._pair_dtype)),
         )
         return point
 
@@ -190,7 +189,7 @@ class CudaKernels(max_step.LimitsSteps):
         if (rows := v.pairs.addresses(_address)) is not self._rows:
             self._rows, self._packed_rows = rows, _padded(rows, rows.dtype)
         named = struct.pack("12q", *[0 if array is None else _address(array) for array in arrays])
-        return _struct(named + self._packed_rows + np.array(numbers, self._dtype).tobytes())
+        return by_value(named + self._packed_rows + np.array(numbers, self._dtype).tobytes())
 
 
 def _address(array: Array) -> int:
@@ -207,13 +206,3 @@ def _padded(rows: Array, dtype: Any) -> bytes:
     padded = np.zeros((2, MOST_PAIRS), dtype)
     padded[:, : rows.shape[1]] = rows
     return padded.tobytes()
-
-
-def _struct(content: bytes) -> Array:
-    """CuPy passes a host array of one element by value."""
-    return np.frombuffer(content, _struct_dtype(len(content)))
-
-
-@cache
-def _struct_dtype(size: int) -> np.dtype[np.void]:
-    return np.dtype([("bytes", np.uint8, size)])

@@ -7,10 +7,10 @@ from scalcg_xp._metrics.kinds.factor import Kind
 KINDS = (
     Kind("diagonal", diagonal.DiagonalFactor, diagonal.applies, diagonal.screen, diagonal.fit,
          misfit=diagonal.MISFIT, share=0.0, least_size=8, steps=4, wait=0.05, iterations=4,
-         vectors=7, needs=""),
+         vectors=10, needs=""),
     Kind("grid", grid.GridFactor, grid.applies, grid.screen, grid.fit,
          misfit=2.0, share=0.3, least_size=200, steps=2, wait=1.0, iterations=4,
-         vectors=8, needs="an array with an axis of 16 entries or more"),
+         vectors=10, needs="an array with an axis of 16 entries or more"),
     Kind("kronecker", kronecker.KroneckerFactor, kronecker.applies, kronecker.screen, kronecker.fit,
          misfit=1.0, share=0.65, least_size=100, steps=20, wait=0.05, iterations=12,
          vectors=8, needs="at least 4 pairs, and an array of several axes with one of at most 256"),

@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast
+from scalcg_xp._basics.arrays import Array, Namespace, scaled_as
 from scalcg_xp._vectors import Leaf, Pairs
 
 # The share of a misfit that a change must leave, or a screening promise, to be worth making.
@@ -107,16 +107,25 @@ class Factor:
         """The product is proportional to the first."""
         raise NotImplementedError
 
+    @classmethod
+    def product(
+        cls, xp: Namespace, layout: Any, operands: list[Array], a: Array, unit: float = 1.0
+    ) -> Array:
+        """Of the leaf's array, or of a stack of them, as a new array of the same dtype.
+
+        A factor in another precision gets it in this `unit`.
+        """
+        if a.dtype == operands[0].dtype:
+            return cls.plain_product(xp, layout, operands, a)
+        own = scaled_as(xp, a, 1 / unit, operands[0].dtype)
+        return scaled_as(xp, cls.plain_product(xp, layout, operands, own), unit, a.dtype)
+
     @staticmethod
-    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
-        """Of the leaf's array, or of a stack of them, as a new array."""
+    def plain_product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
         raise NotImplementedError
 
     def times(self, a: Array, inverse: bool = False) -> Array:
-        """A new array, in the dtype of `a`."""
-        xp, own = self.xp, a if a.dtype == self.dtype else cast(self.xp, a, self.dtype)
-        own = self.product(xp, self.layout, self.operands(inverse), own)
-        return own if own.dtype == a.dtype else cast(xp, own, a.dtype)
+        return self.product(self.xp, self.layout, self.operands(inverse), a)
 
 
 class Fit(NamedTuple):

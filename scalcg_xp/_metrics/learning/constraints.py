@@ -15,7 +15,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched, joined
 from scalcg_xp._basics.sums import squares_of, sums_along
-from scalcg_xp._metrics.kinds.factor import SHORT
+from scalcg_xp._metrics.kinds.factor import AT_ONCE, SHORT
 from scalcg_xp._vectors import Leaf, MetricOptions, Table, Total, Workspace
 
 # The share of a gradient's norm that may break an invariant by rounding.
@@ -71,11 +71,26 @@ class Invariant(NamedTuple):
             total, count = (sums_along(xp, b, self.axes) for b in (a, support))
             return a - support * (total / (count + 1e-30))
         image = self._image(xp, a)
+        if xp is np and support is None and len(set(self.signs)) == 1:
+            return self._projected_in_place(a, image)
         if len(set(self.signs)) > 1:
             image = xp.stack([sign * image[..., k] for k, sign in enumerate(self.signs)], axis=-1)
         both = a - image if max(self.signs) < 0 else a + image
         both *= 0.5 if support is None else 0.5 * support
         return both
+
+    def _projected_in_place(self, a: Array, image: Array) -> Array:
+        """In blocks that stay in cache, each of which also gives its image."""
+        length, where = a.shape[self.axes[0]], [slice(None)] * a.ndim
+        rows = max(1, AT_ONCE * length // a.size)
+        for start in range(0, (length + 1) // 2 if self.kind == _FLIP else length, rows):
+            if self.kind == _SWAP:
+                where[self.axes[1]] = slice(start, None)
+            where[self.axes[0]] = slice(start, start + rows)
+            both = (np.subtract if self.signs[0] < 0 else np.add)(a[*where], image[*where])
+            both *= 0.5
+            a[*where], image[*where] = both, -both if self.signs[0] < 0 else both
+        return a
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, joined
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import Kind
+from scalcg_xp._metrics.kinds.factor import AT_ONCE, Kind
 from scalcg_xp._metrics.learning.choice import Change
 from scalcg_xp._metrics.learning.constraints import Constraints
 from scalcg_xp._metrics.learning.search import Search
@@ -129,12 +129,19 @@ class LearnedMetric(DiagonalMetric):
             self._use(Structure(self.space, new.kind, new.parts or []))
             if total(np.array([mixed != self._mixed_leaves()], float))[0]:
                 self._constraints.find_symmetries(self._mixed_leaves(), total)
-            return self.take_over(old.raw if old else None, pairs)
+            if new.kind.reads_pairs or self.options.bounded or self._is_short(total):
+                return self.take_over(old.raw if old else None, pairs)
+            self.space.v.mg = None
+            return np.zeros((0, 0))
         self._drop_structure()
         if new.parts is None:
             return np.zeros((0, 0))
         values = [part.operands(inverse=False)[0] for part in new.parts] or [self.space.v.x]
         return self.replace(joined(self.space.xp, values), 0 if old else pairs)
+
+    def _is_short(self, total: Total) -> bool:
+        """On longer vectors, bringing the pairs along takes much time and saves no evaluation."""
+        return bool(total(np.array([self.space.size], float))[0] <= 2 * AT_ONCE)
 
     def _mixed_leaves(self) -> list[Leaf]:
         parts = self._structure.parts if self._structure else []

@@ -157,7 +157,8 @@ class Search:
         """
         passed = total(np.array([kind in self._tried for kind in KINDS], float))
         if passed.any():
-            passed *= total(np.array([kind.vectors > self._room() for kind in KINDS], float)) == 0
+            is_short = np.array([kind.vectors for kind in KINDS]) > self._room()
+            passed *= total(is_short.astype(float), replicas=True) == 0
         self._tried = [kind for kind, flag in zip(KINDS, passed, strict=True) if flag]
         if not self._tried or (self._taken and self._taken not in self._tried):
             self.schedule(self._taken)

@@ -50,6 +50,9 @@ class DiagonalMetric(Metric):
                 v.diagonal, v.shadow = v.pairs.ones(), v.pairs.ones()
 
     def refit(self, pairs: int, total: Total) -> Table | None:
+        return self._renew(pairs)
+
+    def _renew(self, pairs: int) -> Table:
         self._age, self.is_due, self.leaves_span = 0, False, True
         return self.space.kernels.renew(self.space.v, pairs)
 
@@ -57,7 +60,7 @@ class DiagonalMetric(Metric):
         """By a fitted diagonal, from which the shadow goes on."""
         v, self.has_learned = self.space.v, True
         v.shadow, v.diagonal = cast(self.space.xp, values, v.pairs.dtype), v.pairs.ones()
-        return DiagonalMetric.refit(self, pairs, lambda sums: sums)
+        return self._renew(pairs)
 
     def forget(self) -> None:
         self.space.v.diagonal = self.space.v.shadow = None

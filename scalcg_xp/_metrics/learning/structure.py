@@ -1,13 +1,16 @@
 """A metric with one factor for each leaf."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, scaled_as
+import numpy as np
+
+from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, library_name, uploaded
 from scalcg_xp._basics.jitting import jitted
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import Factor, Kind
+from scalcg_xp._metrics.kinds.factor import AT_ONCE, SHORT, Factor, Kind
 from scalcg_xp._vectors import Leaf, Workspace
 
 
@@ -29,7 +32,6 @@ class _Batch(NamedTuple):
 
     kind: type[Factor]
     layout: Any
-    dtype: Any
     leaves: tuple[Leaf, ...]
 
 
@@ -43,10 +45,24 @@ class Structure:
             alike.setdefault(key if factor.batches else k, []).append(part)
         self._members = list(alike.values())
         self._batches = tuple(
-            _Batch(type(f := own[0].factor), f.layout, f.dtype, tuple(p.factor.leaf for p in own))
+            _Batch(type(f := own[0].factor), f.layout, tuple(p.factor.leaf for p in own))
             for own in self._members
         )
+        self._orders: list[Array] = []
+        if library_name(space.xp) == "cupy" and len(parts) > max(SHORT, space.size / AT_ONCE):
+            self._join_alike(space.v.x)
         self._operands: dict[bool, list[list[Array]]] = {}
+
+    def _join_alike(self, like: Array) -> None:
+        """CuPy takes a launch to stack or join each array, so many small leaves are gathered."""
+        leaves = [leaf for batch in self._batches for leaf in batch.leaves]
+        starts = itertools.accumulate([0, *(leaf.size for leaf in leaves)])
+        order = np.concatenate([np.arange(leaf.start, leaf.stop) for leaf in leaves])
+        self._orders = [uploaded(self._xp, a, like) for a in (order, np.argsort(order))]
+        self._batches = tuple(
+            batch._replace(leaves=tuple(k._replace(start=next(starts)) for k in batch.leaves))
+            for batch in self._batches
+        )
 
     @classmethod
     def from_stored(cls, space: Workspace, stored: Any, arrays: Mapping[str, Array]) -> "Structure":
@@ -82,7 +98,7 @@ class Structure:
 
     def times(self, vector: Array, size: float, inverse: bool = False) -> Array:
         """`size` is about that of the vector, which float32 may not hold."""
-        xp, unit = self._xp, None
+        xp, unit = self._xp, 1.0
         if not self._batches:
             return 1.0 * vector
         if inverse not in self._operands:
@@ -91,30 +107,31 @@ class Structure:
                 own[0] if len(own) == 1 else list(map(xp.stack, zip(*own, strict=True)))
                 for own in each
             ]
-        if any(batch.dtype != vector.dtype for batch in self._batches):
+        if not 1e-12 < size < 1e12:  # a plain cast is quicker
             unit = 2.0 ** min(max(math.frexp(size)[1], -900), 900)
-        return jitted(xp, _product, 2)(xp, self._batches, self._operands[inverse], unit, vector)
+        there, back = self._orders or (None, None)
+        vector = vector if there is None else xp.take(vector, there, axis=-1)
+        vector = jitted(xp, _product, 2)(xp, self._batches, self._operands[inverse], unit, vector)
+        return vector if back is None else xp.take(vector, back, axis=-1)
 
 
 def _product(
     xp: Namespace,
     batches: tuple[_Batch, ...],
     operands: list[list[Array]],
-    unit: float | None,
+    unit: float,
     vector: Array,
 ) -> Array:
-    """A factor in a lower precision gets the vector in this `unit`."""
     pieces: dict[int, Array] = {}
     rows = vector.shape[:-1]
-    for (kind, layout, dtype, leaves), own in zip(batches, operands, strict=True):
-        parts = [leaf.of(xp, vector) for leaf in leaves]
-        a = parts[0] if len(parts) == 1 else xp.stack(parts, axis=len(rows))
-        if dtype != vector.dtype and unit is not None:
-            a = kind.product(xp, layout, own, scaled_as(xp, a, 1 / unit, dtype))
-            a = scaled_as(xp, a, unit, vector.dtype)
+    for (kind, layout, leaves), own in zip(batches, operands, strict=True):
+        first, count = leaves[0], len(leaves)
+        if are_adjacent := leaves[-1].stop - first.start == count * first.size:
+            a = Leaf(first.start, (count, *first.shape)[count == 1 :]).of(xp, vector)
         else:
-            a = kind.product(xp, layout, own, a)
-        a = xp.reshape(a, (*rows, len(leaves), -1))
-        pieces |= {leaf.start: a[..., k, :] for k, leaf in enumerate(leaves)}
+            a = xp.stack([leaf.of(xp, vector) for leaf in leaves], axis=len(rows))
+        starts = [leaf.start for leaf in leaves[: 1 if are_adjacent else count]]
+        a = xp.reshape(kind.product(xp, layout, own, a, unit), (*rows, len(starts), -1))
+        pieces |= {start: a[..., k, :] for k, start in enumerate(starts)}
     ordered = [pieces[start] for start in sorted(pieces)]
     return ordered[0] if len(ordered) == 1 else xp.concat(ordered, axis=-1)

@@ -13,5 +13,5 @@ class DiagonalFactor(Factor):
         return [1 / self.arrays["values"] if inverse else self.arrays["values"]]
 
     @staticmethod
-    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+    def plain_product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
         return a * operands[0]

@@ -6,7 +6,7 @@ from typing import Any
 from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp._metrics.kinds.factor import Factor
 from scalcg_xp._metrics.kinds.grid.hats import Hats, interpolated
-from scalcg_xp._metrics.kinds.grid.transforms import Axis, device_weights, transformed
+from scalcg_xp._metrics.kinds.grid.transforms import Axis, device_weights, filtered
 from scalcg_xp._vectors import Leaf
 
 # A shorter axis holds channels or coordinates, and is not filtered.
@@ -44,19 +44,17 @@ class GridFactor(Factor):
 
     @property
     def span(self) -> float:  # type: ignore[override]
-        return math.exp(self.xp.max(self.arrays["log_p"]) - self.xp.min(self.arrays["log_p"]))
+        log_p = self.arrays["log_p"]
+        return math.exp(float(self.xp.max(log_p) - self.xp.min(log_p)))
 
     def operands(self, inverse: bool) -> list[Array]:
         scales = [1 / a if inverse else a for a in (self.p, self.d) if a is not None]
         return scales + self._weights
 
-    @staticmethod
-    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+    @classmethod
+    def product(
+        cls, xp: Namespace, layout: Any, operands: list[Array], a: Array, unit: float = 1.0
+    ) -> Array:
         (axes, has_d), (p, *others) = layout, operands
-        scales, weights = others[:has_d], others[has_d:]
-        a = transformed(xp, a * scales[0] if has_d else a, axes, overwrite=has_d, weights=weights)
-        a *= p
-        a = transformed(xp, a, axes, back=True, overwrite=True, weights=weights)
-        for d in scales:
-            a *= d
-        return a
+        d = others[0] if has_d else None
+        return filtered(xp, a, axes, p, (d, d), unit, others[has_d:])

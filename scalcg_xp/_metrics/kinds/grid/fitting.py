@@ -11,7 +11,7 @@ from scalcg_xp._metrics.kinds.grid.factor import GridFactor, bands, cells, long_
 from scalcg_xp._metrics.kinds.grid.hats import interpolated, summed
 from scalcg_xp._metrics.kinds.grid.screening import basis_gains, lines
 from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes
-from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, transformed
+from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, filtered, squares
 from scalcg_xp._vectors import Leaf
 
 # Of the mean cost of a band.
@@ -28,14 +28,14 @@ class _Spectra(NamedTuple):
 
     @classmethod
     def of(cls, xp: Namespace, steps: Steps, axes: tuple[Axis, ...], d: Array | None) -> "_Spectra":
-        totals: list[Array] = [0, 0]
+        totals: list[Array] = []
+        d = d if d is None else cast(xp, d, next(iter(steps.some(0, 1)))[0].dtype)
+        scales = None if d is None else 1 / d, d
         for step in steps:
-            for side, a in enumerate(step):
-                if d is not None:
-                    a = a * d if side else a / d
-                a = transformed(xp, a, axes, overwrite=d is not None)
-                a *= a
-                totals[side] += a[0, ...] if a.shape[0] == 1 else xp.sum(a, axis=0)
+            own = [squares(xp, a, axes, scale) for a, scale in zip(step, scales, strict=True)]
+            for side, earlier in enumerate(totals):
+                own[side] += earlier
+            totals = own
         return cls(*totals)
 
     def energies(self, xp: Namespace, p: Array) -> Energies:
@@ -46,9 +46,10 @@ def fit(xp: Namespace, given: Leaf, steps: Steps, present: GridFactor | None) ->
     flat, best, before = steps.reshaped(given.size), None, Energies(0.0, 0.0)
     ys = fetched(xp, [xp.sum(s * y) for s, y in flat]).sum()
     if present:
-        best, before = _refitted(xp, steps.reshaped(*present.leaf.shape), present)
+        best, before = _refitted(xp, steps.reshaped(*present.leaf.shape), present, ys)
     if len(given.axes) == 1 and not (best and GAIN * best.cost < ys):
-        for leaf in guessed_shapes(xp, given, *next(iter(flat.some(-1)))):
+        guesses = guessed_shapes(xp, given, *next(iter(flat.some(-1))))
+        for leaf in guesses[:1] if present else guesses:
             if not (present and leaf == present.leaf) and not (best and GAIN**0.5 * best.cost < ys):
                 other = _first_fit(xp, leaf, steps.reshaped(*leaf.shape))
                 is_present = present and best and best.factor.leaf == present.leaf
@@ -66,12 +67,14 @@ def _first_fit(xp: Namespace, leaf: Leaf, steps: Steps) -> Fit:
     return _fitted(xp, leaf, _Spectra.of(xp, steps, axes, None), axes, None)
 
 
-def _refitted(xp: Namespace, steps: Steps, present: GridFactor) -> tuple[Fit, Energies]:
+def _refitted(xp: Namespace, steps: Steps, present: GridFactor, ys: float) -> tuple[Fit, Energies]:
     """With its shape and its D; and the energies in it, which mostly take the same transforms."""
     leaf, d = present.leaf, present.d
-    axes, spectra = _bases(xp, leaf, steps, d), _Spectra.of(xp, steps, present.axes, d)
+    spectra = _Spectra.of(xp, steps, present.axes, d)
     before = spectra.energies(xp, present.p)
-    if axes != present.axes:
+    if GAIN * before.cost < ys:  # no other could gain enough
+        return Fit(present, before, before, before.cost), before
+    if (axes := _bases(xp, leaf, steps, d)) != present.axes:
         del spectra
         spectra = _Spectra.of(xp, steps, axes, d)
     return _fitted(xp, leaf, spectra, axes, present.arrays.get("log_d")), before
@@ -104,8 +107,8 @@ def _fitted(
     """P is the root of the ratio of the two energies in each band."""
     short = tuple(k for k in range(-len(leaf.shape), 0) if k not in long_axes(leaf))
     eps, sides = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
-    for squares in spectra:
-        sums = summed(xp, squares, bands(leaf, axes))
+    for spectrum in spectra:
+        sums = summed(xp, spectrum, bands(leaf, axes))
         sums = xp.sum(sums, axis=short, keepdims=True) if short else sums
         # A band that holds nothing but rounding gets the ratio of the whole.
         sides.append(xp.log(sums + eps * eps * xp.mean(sums)))
@@ -126,11 +129,8 @@ def _change_of_scale(xp: Namespace, steps: Steps, factor: GridFactor) -> Array:
     root, axes, d, leaf, logarithms = xp.sqrt(factor.p), factor.axes, factor.d, factor.leaf, []
     for side in range(2):
         sums = 0
-        for a in (step[side] for step in steps):
-            if d is not None:
-                a = a * d if side else a / d
-            a = transformed(xp, a, axes, overwrite=d is not None)
-            a = transformed(xp, a * root if side else a / root, axes, back=True, overwrite=True)
+        p, scales = (root, d) if side else (1 / root, None if d is None else 1 / d)
+        for a in (filtered(xp, step[side], axes, p, (scales, None)) for step in steps):
             a *= a
             sums = sums + xp.sum(summed(xp, a, cells(leaf)), axis=0)
         if leaf.is_complex:

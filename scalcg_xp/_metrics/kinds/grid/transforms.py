@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, Namespace, dtype_name
+from scalcg_xp._basics.arrays import Array, Namespace, dtype_name, scaled_as
 from scalcg_xp._basics.errors import is_installed
 from scalcg_xp._basics.threads import thread_count
+from scalcg_xp._kernels import CudaFilter
 from scalcg_xp._metrics.kinds.axes import along, counted, part, spread
 
 # On the host, a product with the matrix beats any FFT up to the first length. Up to the second, on
@@ -32,15 +33,65 @@ class Axis(NamedTuple):
         return int(self.edge == FIXED)
 
 
+def filtered(
+    xp: Namespace,
+    a: Array,
+    axes: tuple[Axis, ...],
+    p: Array,
+    scales: tuple[Array | None, Array | None],
+    unit: float = 1.0,
+    weights: Sequence[Array] = (),
+) -> Array:
+    """C'PC a, between the `scales` before and after. It works in this unit, in the dtype of P."""
+    (before, after), dtype = scales, a.dtype
+    if CudaFilter.suits(xp, a, axes):
+        return CudaFilter(xp, a, axes, p.dtype).filtered(p, before, after, unit)
+    a = transformed(xp, _work(xp, a, 1 / unit, before, p.dtype), axes, weights=weights)
+    a *= p
+    a = transformed(xp, a, axes, back=True, weights=weights)
+    if after is not None:
+        a *= after
+    return a if a.dtype == dtype else scaled_as(xp, a, unit, dtype)
+
+
+def _work(xp: Namespace, a: Array, factor: float, scales: Array | None, dtype: Any) -> Array:
+    """A copy to transform in place. The `factor` serves only to change the dtype."""
+    if xp is not np:
+        a = a if a.dtype == dtype else scaled_as(xp, a, factor, dtype)
+        return a if scales is None else a * scales
+    # Rows whose length has many factors of two compete for the same lines of the cache.
+    m = a.shape[-1]
+    work = np.empty((*a.shape[:-1], m + 16 * (m % 128 == 0 and m < a.size)), dtype)[..., :m]
+    if factor != 1 and a.dtype != dtype:
+        np.multiply(a, factor, work, dtype=float, casting="same_kind")
+    elif scales is not None:
+        return np.multiply(a, scales, work, casting="same_kind")
+    else:
+        work[...] = a
+    return work if scales is None else np.multiply(work, scales, work)
+
+
+def squares(xp: Namespace, a: Array, axes: tuple[Axis, ...], scales: Array | None) -> Array:
+    """Of the coefficients of a stack of arrays times the scales, summed over the stack.
+
+    They may be summed over the axes that are not filtered, too.
+    """
+    if CudaFilter.suits(xp, a, axes):
+        lengths = [m if k in dict(axes) else 1 for k, m in enumerate(a.shape[1:], 1 - a.ndim)]
+        return xp.reshape(CudaFilter(xp, a, axes, a.dtype).squares(scales), lengths)
+    a = transformed(xp, _work(xp, a, 1.0, scales, a.dtype), axes)
+    a *= a
+    return a[0, ...] if a.shape[0] == 1 else xp.sum(a, axis=0)
+
+
 def transformed(
     xp: Namespace,
     a: Array,
     axes: tuple[Axis, ...],
     back: bool = False,
-    overwrite: bool = False,
     weights: Sequence[Array] = (),
 ) -> Array:
-    """The `weights` are those of `device_weights`, if the caller has kept them."""
+    """It may overwrite `a`. The `weights` are those of `device_weights`, if they were kept."""
     for k, (index, edge) in enumerate(axes):
         m, size = a.shape[index], math.prod(a.shape)
         fft = _scipy() if xp is np and size >= _LEAST_FOR_SCIPY and m > _ALWAYS_MATRIX else None
@@ -53,7 +104,7 @@ def transformed(
         elif fft and edge != PERIODIC:
             workers = thread_count() if size >= _LEAST_FOR_THREADS else 1
             a = (fft.dst if edge == FIXED else fft.dct)(
-                a, 2 + back, None, index, "ortho", overwrite, workers
+                a, 2 + back, None, index, "ortho", True, workers
             )
         else:
             own = (weights[2 * k : 2 * k + 2] or _weights(xp, a, index, edge))[back]
@@ -61,7 +112,6 @@ def transformed(
                 a = (_back_by_fourier if back else _by_fourier)(xp, fft or xp.fft, a, index, own)
             else:
                 a = (_back_by_fft if back else _by_fft)(xp, a, index, edge == FIXED, own)
-        overwrite = True
     return a
 
 
@@ -96,7 +146,9 @@ def _matrix(m: int, edge: int, dtype: str) -> Any:
 
 def device_weights(xp: Namespace, like: Array, axes: tuple[Axis, ...]) -> list[Array]:
     """Two for each axis of an array like this. Making them anew would triple the launches."""
-    return [] if xp is np else [each for axis in axes for each in _weights(xp, like, *axis)]
+    if xp is np or CudaFilter.suits(xp, like, axes):
+        return []
+    return [each for axis in axes for each in _weights(xp, like, *axis)]
 
 
 def _weights(xp: Namespace, a: Array, index: int, edge: int) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ class KroneckerFactor(Factor):
         return self._inverses if inverse else self.parts
 
     @staticmethod
-    def product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
+    def plain_product(xp: Namespace, layout: Any, operands: list[Array], a: Array) -> Array:
         shape, stack = a.shape, a.shape[: -layout[0]]
         size = math.prod(shape[-layout[0] :])
         for part in operands:
