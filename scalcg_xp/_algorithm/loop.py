@@ -82,6 +82,9 @@ def _to_the_end(solver: Solver) -> Termination:
         with suppress(StopError):
             if status in _VERDICTS and audit.goes_back(solver):
                 continue
+        # An audit may have put an evaluation in the place of an estimate.
+        if status is Status.STALLED and solver.tolerances.verdict(solver.it) is Status.CONVERGED:
+            status = Status.CONVERGED
         return verdict.finish(solver, status)
 
 

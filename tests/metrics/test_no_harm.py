@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gpu_bench.workloads.bowls import Bowl
 from gpu_bench.workloads.twins import KINDS, Twin
 from scalcg_xp import Bounds, Status, minimize
 from scalcg_xp._basics.arrays import to_host
@@ -190,3 +191,9 @@ def test_a_wrong_gradient_is_still_named():
     exact, x0 = membrane((48, 56))
     result = minimize(lambda x: (exact(x)[0], exact(x)[1] - 0.02), x0, jac=True)
     assert result.status in (Status.BAD_GRADIENT, Status.STALLED)
+
+
+def test_an_audit_that_finds_a_gradient_of_zero_is_no_stall():
+    bowl = Bowl.draw(438, "none")
+    result = minimize(bowl, bowl.x0, jac=True)
+    assert bowl.verdict(result.x, result.success) == "right"
