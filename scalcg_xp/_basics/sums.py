@@ -2,12 +2,20 @@
 
 import math
 
+import numpy as np
+
 from scalcg_xp._basics.arrays import Array, Namespace, device_keyword, library_name
 from scalcg_xp._basics.precision import full_precision_matmul
+
+# OpenBLAS takes a dot product of this length on one thread.
+_BLOCK = 1 << 13
 
 
 def squares_of(xp: Namespace, a: Array) -> Array:
     """Of a vector, without the long temporary that CuPy makes for two vectors."""
+    if xp is np and a.size > 2 * _BLOCK:  # BLAS's threads would spin on, and slow the kernels' own
+        blocks = (a[k : k + _BLOCK] for k in range(0, a.size, _BLOCK))
+        return a.dtype.type(sum(float(block @ block) for block in blocks))
     times = full_precision_matmul(xp, a)
     return times(a[None, :], a)[0] if library_name(xp) == "cupy" else times(a, a)
 
