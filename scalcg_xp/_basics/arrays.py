@@ -105,7 +105,7 @@ def scaled_as(xp: Namespace, a: Array, factor: float, dtype: Any) -> Array:
     """A new array of this dtype, multiplied in the wider precision."""
     if a.dtype == dtype:
         return factor * a
-    if factor == 1:
+    if isinstance(factor, float) and factor == 1:  # and not a tracer of JAX
         return cast(xp, a, dtype)
     if xp is np:
         return np.multiply(a, factor, np.empty(a.shape, dtype), dtype=float, casting="same_kind")

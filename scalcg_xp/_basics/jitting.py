@@ -2,10 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
-from scalcg_xp._basics.arrays import Namespace, library_name
+import numpy as np
+from numpy.typing import NDArray
+
+from scalcg_xp._basics.arrays import Namespace, fetched, joined, library_name
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -21,6 +24,49 @@ def jitted(xp: Namespace, function: Callable[..., Any], static: int) -> Callable
 
     compiled: Callable[..., Any] = jax.jit(function, static_argnums=tuple(range(static)))
     return compiled
+
+
+def as_one_program(function: _Function) -> _Function:
+    """For a pure function whose first argument is the namespace. Other libraries just call it.
+
+    On JAX, the arrays and floats among its nested arguments are data. All else is compiled in.
+    """
+
+    def traced(xp: Namespace, tree: Any, fixed: tuple[Any, ...], data: list[Any]) -> Any:
+        rest = iter(data)
+        return function(xp, *tree.unflatten(next(rest) if k is None else k for k in fixed))
+
+    traced.__name__ = function.__name__  # for JAX's profiler
+
+    @wraps(function)
+    def call(xp: Namespace, *arguments: Any) -> Any:
+        if library_name(xp) != "jax":
+            return function(xp, *arguments)
+        import jax
+
+        leaves, tree = jax.tree.flatten(arguments)
+        kinds = jax.Array, float, np.generic, np.ndarray
+        fixed = tuple(None if isinstance(leaf, kinds) else leaf for leaf in leaves)
+        data = [leaf for leaf in leaves if isinstance(leaf, kinds)]
+        return jitted(xp, traced, 3)(xp, tree, fixed, data)
+
+    return cast(_Function, call)
+
+
+def fetching(function: Callable[..., list[Any]]) -> Callable[..., NDArray[np.float64]]:
+    """As `as_one_program`, for a function whose small arrays then come to the host together."""
+
+    @as_one_program
+    @wraps(function)
+    def together(xp: Namespace, *arguments: Any) -> Any:
+        return joined(xp, function(xp, *arguments))
+
+    @wraps(function)
+    def call(xp: Namespace, *arguments: Any) -> NDArray[np.float64]:
+        is_jax = library_name(xp) == "jax"
+        return fetched(xp, [together(xp, *arguments)] if is_jax else function(xp, *arguments))
+
+    return call
 
 
 def uncompiled(function: _Function) -> _Function:

@@ -2,10 +2,11 @@
 
 from scalcg_xp._kernels.choice import KERNELS, Choice, choose_kernels, fused_obstacle
 from scalcg_xp._kernels.cuda.filters import CudaFilter
-from scalcg_xp._kernels.portable.formulas import chord, on_path
+from scalcg_xp._kernels.portable.formulas import WHOLE, chord, on_path
 
 __all__ = [
     "KERNELS",
+    "WHOLE",
     "Choice",
     "CudaFilter",
     "choose_kernels",

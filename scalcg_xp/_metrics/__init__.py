@@ -3,6 +3,7 @@
 from scalcg_xp._metrics.callers import CallersMetric
 from scalcg_xp._metrics.dense import DenseMetric, dense_refusal
 from scalcg_xp._metrics.kinds import KINDS
+from scalcg_xp._metrics.kinds.grid.transforms import Axis, filtered
 from scalcg_xp._metrics.learning.metric import LearnedMetric
 from scalcg_xp._metrics.learning.shadow import DiagonalMetric
 from scalcg_xp._vectors import Metric
@@ -15,4 +16,4 @@ METRICS: dict[str, type[Metric]] = {
     "auto": LearnedMetric,
 } | {kind.name: LearnedMetric for kind in KINDS}
 
-__all__ = ["METRICS", "DiagonalMetric", "dense_refusal"]
+__all__ = ["METRICS", "Axis", "DiagonalMetric", "dense_refusal", "filtered"]

@@ -15,7 +15,7 @@ from scalcg_xp._basics.arrays import (
 from scalcg_xp._basics.memory import free_host_bytes, is_out_of_memory
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._kernels import chord
-from scalcg_xp._metrics.kinds.factor import AT_ONCE
+from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._vectors import Metric, StepUpdate, StoredMetric, Total
 
 # Entries that are updated at a time on a GPU: enough to fill it. No second matrix is ever made.

@@ -18,7 +18,7 @@ class Box(NamedTuple):
 
     def map(self, function: Callable[[Array], Array]) -> "Box":
         """Applied to each side that is an array."""
-        return Box(*(side if isinstance(side, float) else function(side) for side in self))
+        return Box(*(function(side) if getattr(side, "ndim", 0) else side for side in self))
 
     def cut(self, block: slice) -> "Box":
         return self if block == slice(None) else self.map(lambda side: side[block])

@@ -13,6 +13,7 @@ from scalcg_xp import Bounds, minimize, problems
 from scalcg_xp._kernels.jax import kernels as jitted
 from scalcg_xp._kernels.jax import programs as jax_programs
 from tests.failing_allocations import OPTIONS, Allocator, fail_each_in_turn
+from tests.metrics.grids import membrane, on_site
 from tests.objectives import run_python, run_script
 from tests.sites import Site
 
@@ -48,6 +49,16 @@ def test_compilations_grow_with_the_logarithm_of_the_pairs_and_are_not_repeated(
     assert 5 < counts[0] < 40
     assert counts[1] <= 3  # the third slab, of ten rows, came in the first run
     assert counts[2] == 0
+
+
+@pytest.mark.parametrize("shape", [(70, 66), (70 * 66,)])
+def test_a_first_run_on_a_grid_compiles_few_programs(shape, compilations):
+    objective, x0 = membrane((70, 66))
+    site, start = Site("jax", "portable"), jnp.asarray(x0.reshape(shape))
+    compilations.clear()
+    result = site.minimize(on_site(site, objective), start)
+    assert (result.success, result.precond) == (True, "grid")
+    assert len(compilations) <= 60, len(compilations)
 
 
 def profile(run, folder):

@@ -11,7 +11,7 @@ from gpu_bench.workloads import scaled_fits, unstructured
 from scalcg_xp import Bounds, State, minimize, problems
 from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._metrics.kinds import diagonal
-from scalcg_xp._metrics.kinds.factor import Steps
+from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.learning import search
 from scalcg_xp._vectors import Leaf
 from tests.metrics.grids import on_site

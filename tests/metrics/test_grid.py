@@ -271,3 +271,25 @@ def test_it_gives_way_when_memory_is_short(place, monkeypatch):
     monkeypatch.setattr(*place, refuse)
     result = minimize(*membrane((64, 72)), jac=True)
     assert (result.success, result.precond) == (True, "diagonal")
+
+
+def test_a_path_whose_first_steps_are_local_gets_the_grid_early():
+    x0, stops = np.linspace([0, 0, 0], [1, 0.2, 0.1], 400), [100, 200, 300]
+    wanted = x0[stops] + [[0, 0.3, 0], [0, 0, 0.4], [0.1, -0.2, 0]]
+
+    def objective(x):
+        bends, misses = np.diff(x, 2, axis=0), x[stops] - wanted
+        g = 6.4e4 * np.diff(np.pad(bends, ((2, 2), (0, 0))), 2, axis=0)
+        g[stops] += 10 * misses
+        g[[0, -1]] = 0
+        return 3.2e4 * np.sum(bends**2) + 5 * np.sum(misses**2), g
+
+    default, asked = (
+        minimize(objective, x0, jac=True, grtol=1e-5, precond=k) for k in (None, "grid")
+    )
+    assert (default.success, default.nfev < 1.5 * asked.nfev) == (True, True)
+
+
+def test_a_fine_grid_is_found_by_the_first_screening():
+    problem = problems.get("torsion", 1500**2)
+    assert minimize(problem, problem.x0, jac=True, maxiter=5).precond == "grid"

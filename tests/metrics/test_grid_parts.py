@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from scalcg_xp import get_backend
 from scalcg_xp._basics.arrays import to_host
-from scalcg_xp._metrics.kinds.factor import Steps
+from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.kinds.grid import fit, transforms
 from scalcg_xp._metrics.kinds.grid.hats import Hats
 from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalcg_xp import Bounds, State, minimize
 from scalcg_xp._basics.arrays import to_host
-from scalcg_xp._metrics.kinds.factor import Steps
+from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.kinds.kronecker import fit, fitting
 from scalcg_xp._vectors import Leaf
 from scalcg_xp.optim import SCALCG

@@ -9,12 +9,13 @@ factor gets its best scale, the numerator is a sum over the leaves, of what is c
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from scalcg_xp._basics.arrays import Array, Namespace, scaled_as
-from scalcg_xp._vectors import Leaf, Pairs
+from scalcg_xp._metrics.kinds.evidence import Sample, Steps
+from scalcg_xp._vectors import Leaf
 
 # The share of a misfit that a change must leave, or a screening promise, to be worth making.
 GAIN = 0.8
@@ -24,54 +25,6 @@ DAMPING = 0.01
 WINDOW = 4
 # An axis up to this long holds coordinates or channels.
 SHORT = 4
-# Numbers of entries: of a sample for neighbours; that take no memory to speak of; of a full sample;
-# and that are worked on at a time, which needs no long vector but repays the calls.
-FEW, SMALL, SAMPLE, AT_ONCE = 1 << 9, 1 << 12, 1 << 14, 1 << 16
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Some s and y of one leaf. They come a few at a time, stacked along a first axis."""
-
-    xp: Namespace
-    read: Callable[[range], tuple[Array, Array]]  # nobody may write to what it gives
-    rows: range
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, xp: Namespace, s: Array, y: Array) -> "Steps":
-        def read(rows: range) -> tuple[Array, Array]:
-            return s[rows.start : rows.stop, ...], y[rows.start : rows.stop, ...]
-
-        return cls(xp, read, range(s.shape[0]), tuple(s.shape[1:]))
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        count = max(1, AT_ONCE // math.prod(self.shape))
-        return (self._stacked(self.rows[k : k + count]) for k in range(0, len(self), count))
-
-    def _stacked(self, rows: range) -> tuple[Array, Array]:
-        s, y = (self.xp.reshape(a, (len(rows), *self.shape)) for a in self.read(rows))
-        return s, y
-
-    def some(self, start: int | None, stop: int | None = None) -> "Steps":
-        return replace(self, rows=self.rows[start:stop])
-
-    def reshaped(self, *shape: int) -> "Steps":
-        return replace(self, shape=shape)
-
-
-class Sample(NamedTuple):
-    """What a screening may look at. It must make no long vector."""
-
-    # The latest s and y, at the entries that a function picks from a flat vector.
-    latest: Callable[[Callable[[Array], Array]], tuple[Array, Array]]
-    pairs: Pairs
-    slots: list[int]  # oldest first
-    diagonal: Array | None  # that has been learned so far
-    steps: int  # the usual number in a fit
 
 
 class Energies(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Namespace
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import GAIN, WINDOW, Energies, Fit, Kind, Steps
+from scalcg_xp._metrics.kinds.evidence import Steps
+from scalcg_xp._metrics.kinds.factor import GAIN, WINDOW, Energies, Fit, Kind
 from scalcg_xp._metrics.learning.structure import Part
 from scalcg_xp._vectors import Leaf, Total
 

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched, joined
+from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.sums import squares_of, sums_along
-from scalcg_xp._metrics.kinds.factor import AT_ONCE, SHORT
-from scalcg_xp._vectors import Leaf, MetricOptions, Table, Total, Workspace
+from scalcg_xp._metrics.kinds.evidence import AT_ONCE
+from scalcg_xp._metrics.kinds.factor import SHORT
+from scalcg_xp._vectors import Box, Leaf, MetricOptions, Table, Total, Workspace
 
 # The share of a gradient's norm that may break an invariant by rounding.
 _ROUNDING = {"float64": 1e-6, "float32": 3e-3}
@@ -122,9 +124,10 @@ class Constraints:
         space, xp, g = self._space, self._space.xp, self._space.v.g
         whole = Leaf(0, (space.size,))
         leaves = [leaf for leaf in self._options.leaves or [whole] if leaf.size]
-        parts = [Leaf(leaf.start, (leaf.size,)).of(xp, g) for leaf in leaves]
-        sums = fetched(xp, [each for a in parts for each in (xp.sum(a), squares_of(xp, a))])
-        sums, candidates = sums.reshape(-1, 2), []
+        sums, candidates = (
+            _of_leaves(xp, leaves, g).reshape(-1, 2) if leaves else np.zeros((0, 2)),
+            [],
+        )
         for leaf, (plain, squares) in zip(leaves, sums.tolist(), strict=True):
             if 0 < squares < math.inf and plain * plain <= self._rounding**2 * squares:
                 candidates += self._sums_of(leaf)
@@ -189,12 +192,10 @@ class Constraints:
             return
         d = v.d if v.scale is None else v.scale * v.d
         if v.box or self.has_zeros:
-            support = cast(xp, (d != 0) & (v.g != 0), d.dtype)
-            d = d * support
+            d, support = _masked(xp, d, v.g)
         v.d = None  # each projection can then free the array before it
         for each in _without_implied(tuple(self.found)):
-            own = None if support is None else each.leaf.of(xp, support)
-            d = _with_part(xp, d, each.leaf, each.projected(xp, each.leaf.of(xp, d), own))
+            d = _projected(xp, each._replace(signs=tuple(map(int, each.signs))), d, support)
         if self.first_squares:
             ones = xp.ones_like(d) if support is None else support
             plain, count = total(fetched(xp, [xp.sum(d), xp.sum(ones)])).tolist()
@@ -210,10 +211,8 @@ class Constraints:
         space, xp, v = self._space, self._space.xp, self._space.v
         g, sums = v.g, [0.0, 0.0, 0.0]
         if space.size:
-            if v.box:  # a variable that a bound holds takes no part
-                g = xp.where(v.box.holds(v.x, g), 0.0, g)
-            zeros = cast(xp, xp.any(v.g == 0), g.dtype)
-            sums = fetched(xp, [xp.sum(g), squares_of(xp, g), zeros]).tolist()
+            g, own = _free_part(xp, v.x, g, v.box)
+            sums = fetched(xp, [own]).tolist()
         self.found = self._holding(self.found, g)
         self.age, self.has_zeros = 1, bool(sums[2])
         plain, squares, zeros, count, n = total(np.array([*sums, len(self.found), space.size]))
@@ -225,7 +224,11 @@ class Constraints:
 
     def _holding(self, candidates: list[Invariant], g: Array) -> list[Invariant]:
         xp, found = self._space.xp, []
-        numbers = fetched(xp, [part for each in candidates for part in each.sums(xp, g)])
+        numbers = (
+            _of_invariants(xp, [Invariant(*each[:3]) for each in candidates], g)
+            if candidates
+            else np.zeros(0)
+        )
         for each in candidates:
             count = 2 + (each.kind != _SUM and each.leaf.is_complex)
             found.append(each.if_it_holds(numbers[:count], self._rounding))
@@ -233,8 +236,35 @@ class Constraints:
         return [each for each in found if each]
 
 
-def _with_part(xp: Namespace, flat: Array, leaf: Leaf, values: Array) -> Array:
-    values = joined(xp, [values])
+@fetching
+def _of_leaves(xp: Namespace, leaves: list[Leaf], g: Array) -> list[Array]:
+    parts = [Leaf(leaf.start, (leaf.size,)).of(xp, g) for leaf in leaves]
+    return [each for a in parts for each in (xp.sum(a), squares_of(xp, a))]
+
+
+@fetching
+def _of_invariants(xp: Namespace, invariants: list[Invariant], g: Array) -> list[Array]:
+    return [part for each in invariants for part in each.sums(xp, g)]
+
+
+@as_one_program
+def _free_part(xp: Namespace, x: Array, g: Array, box: Box | None) -> tuple[Array, Array]:
+    """g without what a bound holds; its sum and its squares, and whether g has zeros."""
+    free = xp.where(box.holds(x, g), 0.0, g) if box else g
+    return free, xp.stack([xp.sum(free), squares_of(xp, free), cast(xp, xp.any(g == 0), g.dtype)])
+
+
+@as_one_program
+def _masked(xp: Namespace, d: Array, g: Array) -> tuple[Array, Array]:
+    support = cast(xp, (d != 0) & (g != 0), d.dtype)
+    return d * support, support
+
+
+@as_one_program
+def _projected(xp: Namespace, each: Invariant, flat: Array, support: Array | None) -> Array:
+    leaf = each.leaf
+    own = None if support is None else leaf.of(xp, support)
+    values = joined(xp, [each.projected(xp, leaf.of(xp, flat), own)])
     if leaf.size == flat.shape[0]:
         return values
     if hasattr(flat, "at"):  # JAX's cannot be written

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, joined
+from scalcg_xp._basics.arrays import Array, joined, library_name
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import AT_ONCE, Kind
+from scalcg_xp._metrics.kinds.evidence import AT_ONCE
+from scalcg_xp._metrics.kinds.factor import Kind
 from scalcg_xp._metrics.learning.choice import Change
 from scalcg_xp._metrics.learning.constraints import Constraints
 from scalcg_xp._metrics.learning.search import Search
@@ -140,8 +141,13 @@ class LearnedMetric(DiagonalMetric):
         return self.replace(joined(self.space.xp, values), 0 if old else pairs)
 
     def _is_short(self, total: Total) -> bool:
-        """On longer vectors, bringing the pairs along takes much time and saves no evaluation."""
-        return bool(total(np.array([self.space.size], float))[0] <= 2 * AT_ONCE)
+        """On longer vectors, bringing the pairs along takes much time and saves no evaluation.
+
+        JAX would compile it for each number of pairs.
+        """
+        return library_name(self.space.xp) != "jax" and bool(
+            total(np.array([self.space.size], float))[0] <= 2 * AT_ONCE
+        )
 
     def _mixed_leaves(self) -> list[Leaf]:
         parts = self._structure.parts if self._structure else []

@@ -6,7 +6,6 @@ and compares them with the diagonal. Between reviews, the factors in use may onl
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ import numpy as np
 from scalcg_xp._basics.arrays import Array, dtype_name, on_host
 from scalcg_xp._basics.memory import LEAST_N_TO_ASK_THE_HOST, free_bytes
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import SMALL, WINDOW, Kind, Sample
+from scalcg_xp._metrics.kinds.evidence import SMALL, Latest, Sample
+from scalcg_xp._metrics.kinds.factor import WINDOW, Kind
 from scalcg_xp._metrics.learning.choice import Change, Trial, choose
-from scalcg_xp._metrics.learning.steps import Window, latest_step, steps_of_pairs
+from scalcg_xp._metrics.learning.steps import Window, steps_of_pairs
 from scalcg_xp._metrics.learning.structure import Part
 from scalcg_xp._vectors import Leaf, MetricOptions, PairScales, Secant, Total, Workspace
 
@@ -112,7 +112,7 @@ class Search:
 
     def _screen(self, secant: Secant, parts: list[Part]) -> Iterator[Kind]:
         space, v = self._space, self._space.v
-        latest = partial(latest_step, space, (secant.gmax / secant.ys, 1 / secant.gmax), v.x.dtype)
+        latest = Latest.of(v, (secant.gmax / secant.ys, 1 / secant.gmax), v.x.dtype)
         structured = {part.leaf for part in parts if part.kind is not DIAGONAL}
         for kind, leaves in self._screened.items():
             if kind is self._taken or not self._has_pairs(kind):

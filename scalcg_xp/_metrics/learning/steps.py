@@ -2,40 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, cast, device_keyword, scaled_as, uploaded, zero_rows
-from scalcg_xp._kernels import on_path
-from scalcg_xp._metrics.kinds.factor import SAMPLE, SMALL, WINDOW, Steps
+from scalcg_xp._basics.arrays import Array, Namespace, cast, device_keyword, uploaded, zero_rows
+from scalcg_xp._basics.jitting import as_one_program
+from scalcg_xp._metrics.kinds.evidence import SAMPLE, SMALL, Latest, Steps
+from scalcg_xp._metrics.kinds.factor import WINDOW
 from scalcg_xp._metrics.learning.structure import Part
 from scalcg_xp._vectors import Leaf, PairScales, Secant, Workspace
 
 # Once a metric's eigenvalues span this, float32 would hide the small ones from the next fit.
 _MOST_SPAN_IN_FLOAT32 = 2e6
-
-
-def latest_step(
-    space: Workspace, factors: tuple[float, float], dtype: Any, pick: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """s and y of the latest trial, each times its factor, at the entries that `pick` takes."""
-    xp, v = space.xp, space.v
-    s, y, (of_s, of_y) = pick(v.d), pick(v.trial_g) - pick(v.g), factors
-    scale = None if v.scale is None else pick(v.scale)
-    if v.box:
-        some = replace(v, x=pick(v.x), d=s, scale=scale, box=v.box.map(pick))
-        s = on_path(xp, some, slice(None), v.trial_step) - some.x
-        y = xp.where(s != 0, y, 0.0)
-        s = s if scale is None else s / scale
-    else:
-        of_s *= v.trial_step
-    return scaled_as(xp, s, of_s, dtype), scaled_as(
-        xp, y if scale is None else scale * y, of_y, dtype
-    )
 
 
 class Window:
@@ -55,15 +36,8 @@ class Window:
         if not self._sums:
             where = device_keyword(space.v.x)
             self._sums = [zero_rows(xp, n, where, self._rows, self.dtype) for _ in "sy"]
-        # On the host, blocks need no long temporary and stay in cache.
-        blocks = [slice(k, k + SAMPLE) for k in range(0, n, SAMPLE)] if xp is np else [slice(None)]
-        factors = self.unit / root, 1 / (self.unit * root)
-        for block in blocks:
-            for k, values in enumerate(latest_step(space, factors, self.dtype, itemgetter(block))):
-                if hasattr(values, "at"):  # JAX's arrays cannot be written
-                    self._sums[k] = self._sums[k].at[row, block].add(values)
-                else:
-                    self._sums[k][row, block] += values
+        latest = Latest.of(space.v, (self.unit / root, 1 / (self.unit * root)), self.dtype)
+        self._sums = _added(xp, self._sums, np.int32(row), latest)
         self.count += 1
 
     def steps(self, leaf: Leaf) -> Steps:
@@ -88,6 +62,19 @@ class Window:
                 cast(space.xp, space.copy_in(arrays[f"window_{side}"]), window.dtype)
             )
         return window
+
+
+@as_one_program
+def _added(xp: Namespace, sums: list[Array], row: Any, latest: Latest) -> list[Array]:
+    if hasattr(sums[0], "at"):  # JAX's arrays cannot be written
+        step = latest.at(xp, lambda a: a)
+        return [a.at[row].add(values) for a, values in zip(sums, step, strict=True)]
+    # On the host, blocks need no long temporary and stay in cache.
+    n = latest.x.shape[0]
+    for block in (slice(k, k + SAMPLE) for k in range(0, n, SAMPLE)) if xp is np else [slice(None)]:
+        for a, values in zip(sums, latest.at(xp, itemgetter(block)), strict=True):
+            a[int(row), block] += values
+    return sums
 
 
 def steps_of_pairs(

@@ -10,7 +10,8 @@ import numpy as np
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, library_name, uploaded
 from scalcg_xp._basics.jitting import jitted
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
-from scalcg_xp._metrics.kinds.factor import AT_ONCE, SHORT, Factor, Kind
+from scalcg_xp._metrics.kinds.evidence import AT_ONCE
+from scalcg_xp._metrics.kinds.factor import SHORT, Factor, Kind
 from scalcg_xp._vectors import Leaf, Workspace
 
 

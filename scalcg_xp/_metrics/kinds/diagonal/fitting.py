@@ -1,11 +1,14 @@
 """Fitting a diagonal to steps. The best is the root of the ratio of their squares in each entry."""
 
 import math
+from typing import Any
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched, joined
+from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched
+from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._metrics.kinds.axes import stride_for
 from scalcg_xp._metrics.kinds.diagonal.factor import DiagonalFactor
-from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, SAMPLE, Energies, Fit, Sample, Steps
+from scalcg_xp._metrics.kinds.evidence import SAMPLE, Latest, Sample, Steps
+from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit
 from scalcg_xp._vectors import Leaf
 
 # A diagonal really fits below this misfit. Elsewhere a fitted one would only chase the steps.
@@ -20,39 +23,62 @@ def applies(leaf: Leaf, steps: int) -> bool:
 
 def screen(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
     """Whether s and y have the same signs, but not the same proportions."""
-    some = slice(leaf.start, leaf.stop, stride_for(leaf.size, SAMPLE))
-    (s, y), d = sample.latest(lambda a: a[some]), sample.diagonal
-    d, products = 1.0 if d is None else d[some], s * y
-    sums = [xp.sum(a) for a in (products, abs(products), s * s / d, y * y * d)]
-    ys, least, *energies = fetched(xp, sums).tolist()
+    ys, least, *energies = _sampled(xp, leaf, sample.latest, sample.diagonal).tolist()
     return bool(least < min(MISFIT * ys, GAIN**0.5 * Energies(*energies).cost))
 
 
+@fetching
+def _sampled(xp: Namespace, leaf: Leaf, latest: Latest, d: Array | None) -> list[Array]:
+    some = slice(leaf.start, leaf.stop, stride_for(leaf.size, SAMPLE))
+    (s, y), d = latest.at(xp, lambda a: a[some]), 1.0 if d is None else d[some]
+    return [xp.sum(a) for a in (s * y, abs(s * y), s * s / d, y * y * d)]
+
+
 def fit(xp: Namespace, leaf: Leaf, steps: Steps, present: DiagonalFactor | None) -> Fit:
-    ss: Array = 0
-    yy: Array = 0
-    ys, samples = 0, []
-    for s, y in steps.reshaped(leaf.size):
-        ss, yy, ys = ss + xp.sum(s * s, axis=0), yy + xp.sum(y * y, axis=0), ys + xp.sum(s * y)
-        samples.append([a[:, :: stride_for(leaf.size, SAMPLE)] ** 2 for a in (s, y)])
-    old = 1.0 if present is None else cast(xp, joined(xp, present.operands(False)), ss.dtype)
-    sums = [ys, xp.sum(ss), xp.sum(yy)]
-    ss, yy = ss / old, yy * old
-    sums += [xp.sum(ss), xp.sum(yy), *_unseen(xp, *map(xp.concat, zip(*samples, strict=True)))]
-    ys, *energies = fetched(xp, sums).tolist()
+    totals, samples = None, []
+    for step in steps:
+        totals, sample = _added(xp, totals, *step)
+        samples.append(sample)
+    old = 1.0 if present is None else present.arrays["values"]
+    totals, sums = _judged(xp, totals, samples, old)
+    ys, *energies = fetched(xp, [sums]).tolist()
     plain, before, sampled, unseen = (Energies(*energies[k : k + 2]) for k in range(0, 8, 2))
     share = min(1.0, unseen.cost / sampled.cost) if 0 < sampled.cost < math.inf else 1.0
     cost = min(share * plain.cost, before.cost)
     if not cost < MISFIT * ys:  # a cautious fit goes half of the way
         cost = math.sqrt(cost * before.cost)
-    power, floor = _BOLD if cost < MISFIT * ys else (0.25, DAMPING)
-    s, y = (
-        a * (leaf.size / (total + 1e-37)) + floor for a, total in zip((ss, yy), before, strict=True)
-    )
-    change = (s / y) ** power
-    after = Energies(*fetched(xp, [xp.sum(ss / change), xp.sum(yy * change)]).tolist())
-    factor = DiagonalFactor(xp, leaf, {"values": xp.reshape(old * change, leaf.shape)})
-    return Fit(factor, after, before, cost, ys, plain.cost)
+    units = [leaf.size / (energy + 1e-37) for energy in before]
+    values, sums = _changed(xp, totals, units, *_BOLD if cost < MISFIT * ys else (0.25, DAMPING))
+    after = Energies(*fetched(xp, [sums]).tolist())
+    return Fit(DiagonalFactor(xp, leaf, {"values": values}), after, before, cost, ys, plain.cost)
+
+
+@as_one_program
+def _added(xp: Namespace, totals: Any, s: Array, y: Array) -> tuple[Any, list[Array]]:
+    """The squares of s and y in each entry, and y.s; and some of those of each step."""
+    own = [a[0, ...] ** 2 if a.shape[0] == 1 else xp.sum(a * a, axis=0) for a in (s, y)]
+    own.append(xp.sum(s * y))
+    for k, earlier in enumerate(totals or ()):
+        own[k] += earlier
+    rows = (xp.reshape(a, (a.shape[0], -1)) for a in (s, y))
+    return own, [a[:, :: stride_for(a.shape[1], SAMPLE)] ** 2 for a in rows]
+
+
+@as_one_program
+def _judged(xp: Namespace, totals: Any, samples: Any, old: Array) -> tuple[Any, Array]:
+    ss, yy, ys = totals
+    old = cast(xp, old, ss.dtype) if getattr(old, "ndim", 0) else old
+    own, sampled = (ss / old, yy * old), map(xp.concat, zip(*samples, strict=True))
+    return (*own, old), xp.stack([ys, *map(xp.sum, (ss, yy, *own)), *_unseen(xp, *sampled)])
+
+
+@as_one_program
+def _changed(
+    xp: Namespace, totals: Any, units: list[float], power: float, damping: float
+) -> tuple[Array, Array]:
+    ss, yy, old = totals
+    change = ((ss * units[0] + damping) / (yy * units[1] + damping)) ** power
+    return old * change, xp.stack([xp.sum(ss / change), xp.sum(yy * change)])
 
 
 def _unseen(xp: Namespace, ss: Array, yy: Array) -> list[Array]:

@@ -1,15 +1,17 @@
 """Fitting a `GridFactor` to steps. Each part has a closed form that lowers the misfit."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched
-from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit, Steps
+from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name
+from scalcg_xp._basics.jitting import as_one_program, fetching
+from scalcg_xp._metrics.kinds.evidence import Steps
+from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit
 from scalcg_xp._metrics.kinds.grid.factor import GridFactor, bands, cells, long_axes
 from scalcg_xp._metrics.kinds.grid.hats import interpolated, summed
-from scalcg_xp._metrics.kinds.grid.screening import basis_gains, lines
+from scalcg_xp._metrics.kinds.grid.screening import Lines, basis_gains, lines
 from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes
 from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, filtered, squares
 from scalcg_xp._vectors import Leaf
@@ -28,27 +30,49 @@ class _Spectra(NamedTuple):
 
     @classmethod
     def of(cls, xp: Namespace, steps: Steps, axes: tuple[Axis, ...], d: Array | None) -> "_Spectra":
-        totals: list[Array] = []
-        d = d if d is None else cast(xp, d, next(iter(steps.some(0, 1)))[0].dtype)
-        scales = None if d is None else 1 / d, d
+        totals = None
         for step in steps:
-            own = [squares(xp, a, axes, scale) for a, scale in zip(step, scales, strict=True)]
-            for side, earlier in enumerate(totals):
-                own[side] += earlier
-            totals = own
+            totals = _more_squares(xp, totals, step, axes, d)
+        assert totals
         return cls(*totals)
 
     def energies(self, xp: Namespace, p: Array) -> Energies:
-        return Energies(*fetched(xp, [xp.sum(self.s / p), xp.sum(self.y * p)]).tolist())
+        return Energies(*_energies(xp, self, p).tolist())
+
+
+def _sides(xp: Namespace, d: Array | None, like: Array) -> tuple[Array | None, Array | None]:
+    """The scales of s and of y."""
+    d = d if d is None or d.dtype == like.dtype else cast(xp, d, like.dtype)
+    return None if d is None else 1 / d, d
+
+
+@as_one_program
+def _more_squares(
+    xp: Namespace, totals: Any, step: Any, axes: tuple[Axis, ...], d: Array | None
+) -> list[Array]:
+    own = [squares(xp, a, axes, k) for a, k in zip(step, _sides(xp, d, step[0]), strict=True)]
+    for side, earlier in enumerate(totals or ()):
+        own[side] += earlier
+    return own
+
+
+@fetching
+def _energies(xp: Namespace, spectra: _Spectra, p: Array) -> list[Array]:
+    return [xp.sum(spectra.s / p), xp.sum(spectra.y * p)]
+
+
+@fetching
+def _curvature(xp: Namespace, s: Array, y: Array) -> list[Array]:
+    return [xp.sum(s * y)]
 
 
 def fit(xp: Namespace, given: Leaf, steps: Steps, present: GridFactor | None) -> Fit:
-    flat, best, before = steps.reshaped(given.size), None, Energies(0.0, 0.0)
-    ys = fetched(xp, [xp.sum(s * y) for s, y in flat]).sum()
+    best, before = None, Energies(0.0, 0.0)
+    ys = sum(_curvature(xp, *step)[0] for step in steps)
     if present:
         best, before = _refitted(xp, steps.reshaped(*present.leaf.shape), present, ys)
     if len(given.axes) == 1 and not (best and GAIN * best.cost < ys):
-        guesses = guessed_shapes(xp, given, *next(iter(flat.some(-1))))
+        guesses = guessed_shapes(xp, given, *next(iter(steps.some(-1))))
         for leaf in guesses[:1] if present else guesses:
             if not (present and leaf == present.leaf) and not (best and GAIN**0.5 * best.cost < ys):
                 other = _first_fit(xp, leaf, steps.reshaped(*leaf.shape))
@@ -82,28 +106,62 @@ def _refitted(xp: Namespace, steps: Steps, present: GridFactor, ys: float) -> tu
 
 def _rescaled(xp: Namespace, steps: Steps, factor: GridFactor) -> Fit:
     """With a new D, and then a new P."""
-    leaf, axes, log_d = factor.leaf, factor.axes, _change_of_scale(xp, steps, factor)
-    log_d = log_d + factor.arrays.get("log_d", 0)
-    spectra = _Spectra.of(xp, steps, axes, xp.exp(interpolated(xp, log_d, cells(leaf))))
-    return _fitted(xp, leaf, spectra, axes, log_d)
+    leaf, axes, totals = factor.leaf, factor.axes, None
+    for step in steps:
+        totals = _more_local_energies(xp, totals, step, leaf, axes, factor.p, factor.d)
+    log_d, d = _new_scale(xp, leaf, totals, factor.arrays.get("log_d", 0.0))
+    return _fitted(xp, leaf, _Spectra.of(xp, steps, axes, d), axes, log_d)
+
+
+@as_one_program
+def _more_local_energies(
+    xp: Namespace, totals: Any, step: Any, leaf: Leaf, axes: tuple[Axis, ...], p: Array, d: Any
+) -> list[Array]:
+    """Of M^(-1/2) s and M^(1/2) y, in each cell."""
+    own: list[Array] = []
+    for a, power, scales in zip(step, (-0.5, 0.5), _sides(xp, d, p), strict=True):
+        a = filtered(xp, a, axes, p**power, (scales, None))
+        a *= a
+        own.append(xp.sum(summed(xp, a, cells(leaf)), axis=0) + (totals[len(own)] if totals else 0))
+    return own
+
+
+@as_one_program
+def _new_scale(xp: Namespace, leaf: Leaf, energies: Any, log_d: Array) -> tuple[Array, Array]:
+    sums = (xp.sum(a, axis=-1, keepdims=True) if leaf.is_complex else a for a in energies)
+    log_s, log_y = (xp.log(a / xp.mean(a) + DAMPING) for a in sums)
+    log_d = (log_s - log_y) / 4 + log_d
+    return log_d, xp.exp(interpolated(xp, log_d, cells(leaf)))
 
 
 def _bases(xp: Namespace, leaf: Leaf, steps: Steps, d: Array | None) -> tuple[Axis, ...]:
     """The kind of edge, by the misfit of a transform along each axis alone."""
-    samples = {}
-    for index in long_axes(leaf):
-        some = lines(leaf, index)
-        s, y = map(xp.concat, zip(*((s[:, *some], y[:, *some]) for s, y in steps), strict=True))
+    axes, edges = long_axes(leaf), (FREE, FIXED, PERIODIC)
+    gains = basis_gains(xp, axes, [_lines_of(xp, leaf, *step, d) for step in steps], edges)
+    best = (gains * [1, 1, _PERIODIC_HANDICAP]).argmin(axis=1)
+    return tuple(Axis(index, edges[k]) for index, k in zip(axes, best, strict=True))
+
+
+@as_one_program
+def _lines_of(xp: Namespace, leaf: Leaf, s: Array, y: Array, d: Array | None) -> Lines:
+    found = []
+    for some in (lines(leaf, index) for index in long_axes(leaf)):
         scale = 1.0 if d is None else xp.broadcast_to(d, leaf.shape)[some]
-        samples[index] = s / scale, y * scale
-    edges = FREE, FIXED, PERIODIC
-    best = (basis_gains(xp, samples, edges) * [1, 1, _PERIODIC_HANDICAP]).argmin(axis=1)
-    return tuple(Axis(index, edges[k]) for index, k in zip(samples, best, strict=True))
+        found.append((s[:, *some] / scale, y[:, *some] * scale))
+    return found
 
 
 def _fitted(
     xp: Namespace, leaf: Leaf, spectra: _Spectra, axes: tuple[Axis, ...], log_d: Array | None
 ) -> Fit:
+    arrays = {"log_p": _log_p(xp, leaf, spectra, axes)}
+    arrays |= {} if log_d is None else {"log_d": cast(xp, log_d, spectra.s.dtype)}
+    factor = GridFactor(xp, leaf, arrays, axes)
+    return Fit(factor, energies := spectra.energies(xp, factor.p), energies, energies.cost)
+
+
+@as_one_program
+def _log_p(xp: Namespace, leaf: Leaf, spectra: _Spectra, axes: tuple[Axis, ...]) -> Array:
     """P is the root of the ratio of the two energies in each band."""
     short = tuple(k for k in range(-len(leaf.shape), 0) if k not in long_axes(leaf))
     eps, sides = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
@@ -118,22 +176,4 @@ def _fitted(
     usual = xp.log(xp.mean(xp.exp((log_s + log_y) / 2)))
     least = usual - xp.log(xp.mean(xp.exp(log_y)))
     limit = xp.maximum(log_s - usual - math.log(_LEAST_SHARE), least)
-    arrays = {"log_p": xp.minimum((log_s - log_y) / 2, limit)}
-    arrays |= {} if log_d is None else {"log_d": cast(xp, log_d, spectra.s.dtype)}
-    factor = GridFactor(xp, leaf, arrays, axes)
-    return Fit(factor, energies := spectra.energies(xp, factor.p), energies, energies.cost)
-
-
-def _change_of_scale(xp: Namespace, steps: Steps, factor: GridFactor) -> Array:
-    """Of log D, from the local energies of M^(-1/2) s and M^(1/2) y."""
-    root, axes, d, leaf, logarithms = xp.sqrt(factor.p), factor.axes, factor.d, factor.leaf, []
-    for side in range(2):
-        sums = 0
-        p, scales = (root, d) if side else (1 / root, None if d is None else 1 / d)
-        for a in (filtered(xp, step[side], axes, p, (scales, None)) for step in steps):
-            a *= a
-            sums = sums + xp.sum(summed(xp, a, cells(leaf)), axis=0)
-        if leaf.is_complex:
-            sums = xp.sum(sums, axis=-1, keepdims=True)
-        logarithms.append(xp.log(sums / xp.mean(sums) + DAMPING))
-    return (logarithms[0] - logarithms[1]) / 4
+    return xp.minimum((log_s - log_y) / 2, limit)

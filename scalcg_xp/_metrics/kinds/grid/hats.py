@@ -10,7 +10,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, uploaded
 from scalcg_xp._metrics.kinds.axes import along, counted, part
-from scalcg_xp._metrics.kinds.factor import SMALL
+from scalcg_xp._metrics.kinds.evidence import SMALL
 
 _MOST_CELLS = 16
 

@@ -2,17 +2,23 @@
 
 import math
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched
+from scalcg_xp._basics.arrays import Array, Namespace, cast
+from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._metrics.kinds.axes import part, stride_for
-from scalcg_xp._metrics.kinds.factor import FEW, GAIN, SAMPLE, SHORT, Sample
+from scalcg_xp._metrics.kinds.evidence import FEW, SAMPLE, Latest, Sample
+from scalcg_xp._metrics.kinds.factor import GAIN, SHORT
 from scalcg_xp._metrics.kinds.grid.factor import SHORTEST_AXIS, long_axes
 from scalcg_xp._metrics.kinds.grid.hats import Hats
 from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, Axis, transformed
 from scalcg_xp._vectors import Leaf, Table
+
+Lines: TypeAlias = list[tuple[Array, Array]]
+"""For each long axis, the s and y of a stack of steps on some lines along it."""
 
 # The least ratio between the roughness of s and of y, beyond what chance gives.
 _ROUGHER = 1.5
@@ -35,35 +41,48 @@ def _coupled_lag(xp: Namespace, leaf: Leaf, sample: Sample) -> int:
     lags = [math.prod(leaf.shape[index:][1:]) for index in long_axes(leaf)]
     if len(leaf.axes) == 1:
         lags += [k * lags[0] for k in range(2, SHORT + 1) if leaf.shape[0] % k == 0]
-    # The first steps on a large grid may show only along its edges, which a few entries would miss.
-    count = min(max(FEW, leaf.size // 64), 2 * SAMPLE)
-    start, stop, stride = leaf.start, leaf.stop - max(lags), stride_for(leaf.size, count)
-    s, y = sample.latest(lambda a: a[start:stop:stride])
-    times = full_precision_matmul(xp, s)
-    ss, yy, ys, size = fetched(xp, [times(s, s), times(y, y), times(s, y), times(abs(s), abs(y))])
+    ss, yy, ys, size = _products(xp, leaf, lags, sample.latest)
     if size <= 1.001 * ys or GAIN**2 * ss * yy <= ys * ys:
         return 0
-    both = xp.stack(
-        sample.latest(lambda a: xp.stack([a[start + k : stop + k : stride] for k in (0, *lags)]))
-    )
+    s_minus, y_minus, s_plus, y_plus, equal = _across(xp, leaf, lags, sample.latest).reshape(5, -1)
+    ratios = abs(np.log(y_minus / y_plus * s_plus / s_minus))
+    is_clear = ratios > math.log(_ROUGHER) + 5 / math.sqrt(min(FEW, len(_places(leaf, lags))))
+    if not is_clear.any():
+        return 0
+    # Interleaved copies of one small problem stay equal, unless a filter's edges set them apart.
+    periods = [lag for lag, share in zip(lags, equal, strict=True) if share > _COPIES]
+    if 1 < min(periods, default=0) <= SHORT * (1 + leaf.is_complex):
+        return 0
+    return lags[int(np.where(is_clear, ratios, 0).argmax())]
+
+
+def _places(leaf: Leaf, lags: list[int]) -> range:
+    """The first steps on a large grid may show only along its edges, which a few would miss."""
+    count = min(max(FEW, leaf.size // 64), 2 * SAMPLE)
+    return range(leaf.start, leaf.stop - max(lags), stride_for(leaf.size, count))
+
+
+@fetching
+def _products(xp: Namespace, leaf: Leaf, lags: list[int], latest: Latest) -> list[Array]:
+    at = _places(leaf, lags)
+    s, y = latest.at(xp, lambda a: a[at.start : at.stop : at.step])
+    times = full_precision_matmul(xp, s)
+    return [times(s, s), times(y, y), times(s, y), times(abs(s), abs(y))]
+
+
+@fetching
+def _across(xp: Namespace, leaf: Leaf, lags: list[int], latest: Latest) -> list[Array]:
+    """For each lag: the squares of differences and of sums, and the share of equal y."""
+    at = _places(leaf, lags)
+    rows = [slice(at.start + k, at.stop + k, at.step) for k in (0, *lags)]
+    both = xp.stack(latest.at(xp, lambda a: xp.stack([a[row] for row in rows])))
     y = both[1, ...]
     has_moved = abs(y[:1, :]) > 1e-4 * xp.max(abs(y))  # a step may be local
     is_equal = has_moved & (abs(y[1:, :] - y[:1, :]) <= 1e-6 * abs(y[:1, :]))
     equal, moved = (xp.sum(cast(xp, a, y.dtype), axis=-1) for a in (is_equal, has_moved))
     both -= xp.mean(both, axis=-1, keepdims=True)  # a coupling through the sum takes just one pair
     near, here = both[:, 1:, :], both[:, :1, :]
-    sums = [xp.sum(a * a, axis=-1) for a in (near - here, near + here)]
-    (s_minus, y_minus), (s_plus, y_plus) = fetched(xp, sums).reshape(2, 2, -1)
-    ratios = abs(np.log(y_minus / y_plus * s_plus / s_minus))
-    is_clear = ratios > math.log(_ROUGHER) + 5 / math.sqrt(min(FEW, s.shape[0]))
-    if not is_clear.any():
-        return 0
-    # Interleaved copies of one small problem stay equal, unless a filter's edges set them apart.
-    shares = dict(zip(lags, fetched(xp, [equal / moved]), strict=True))
-    periods = [lag for lag in lags if shares[lag] > _COPIES]
-    if 1 < min(periods, default=0) <= SHORT * (1 + leaf.is_complex):
-        return 0
-    return lags[int(np.where(is_clear, ratios, 0).argmax())]
+    return [*(xp.sum(a * a, axis=-1) for a in (near - here, near + here)), equal / moved]
 
 
 def lines(leaf: Leaf, index: int) -> tuple[slice, ...]:
@@ -78,10 +97,14 @@ def lines(leaf: Leaf, index: int) -> tuple[slice, ...]:
 
 def _spectral_gain(xp: Namespace, leaf: Leaf, sample: Sample) -> float:
     """The share of the misfit that a multiplier over frequencies promises to leave."""
-    samples = {
-        index: sample.latest(partial(_stretch, xp, leaf, index)) for index in long_axes(leaf)
-    }
-    return float(basis_gains(xp, samples, (FREE, FIXED)).min(axis=1).prod())
+    samples = _stretches(xp, leaf, sample.latest)
+    return float(basis_gains(xp, long_axes(leaf), [samples], (FREE, FIXED)).min(axis=1).prod())
+
+
+@as_one_program
+def _stretches(xp: Namespace, leaf: Leaf, latest: Latest) -> Lines:
+    each = (latest.at(xp, partial(_stretch, xp, leaf, k)) for k in long_axes(leaf))
+    return [(s[None, ...], y[None, ...]) for s, y in each]
 
 
 def _stretch(xp: Namespace, leaf: Leaf, index: int, flat: Array) -> Array:
@@ -91,21 +114,30 @@ def _stretch(xp: Namespace, leaf: Leaf, index: int, flat: Array) -> Array:
 
 
 def basis_gains(
-    xp: Namespace, samples: dict[int, tuple[Array, Array]], edges: tuple[int, ...]
+    xp: Namespace, axes: list[int], samples: list[Lines], edges: tuple[int, ...]
 ) -> Table:
-    """For each axis's s and y: the share of the misfit that each edge's transform leaves."""
-    sums, counts = [], []
-    for index, pair in samples.items():
-        both = xp.stack(pair)
-        others = tuple(k for k in range(1 - both.ndim, 0) if k != index)
-        for axis in (Axis(index, edge) for edge in edges):
-            squares = transformed(xp, 1.0 * both, (axis,)) ** 2
-            hats = Hats(-1, both.shape[index], axis.first_frequency)
-            sums.append(hats.sums(xp, xp.sum(squares, axis=others) if others else squares))
-            counts.append(2 * hats.knots)
-    pieces = np.split(fetched(xp, sums), np.cumsum(counts)[:-1])
+    """For each axis: the share of the misfit that each edge's transform leaves."""
+    lengths = [s.shape[index] for index, (s, _) in zip(axes, samples[0], strict=True)]
+    counts = [
+        2 * Hats(-1, m, Axis(-1, edge).first_frequency).knots for m in lengths for edge in edges
+    ]
+    pieces = np.split(_by_band(xp, axes, samples, edges), np.cumsum(counts)[:-1])
     gains = [
         np.sqrt(s * y).sum() / np.sqrt(s.sum() * y.sum())
         for s, y in (np.split(a, 2) for a in pieces)
     ]
     return np.nan_to_num(np.reshape(gains, (-1, len(edges))), nan=1.0)
+
+
+@fetching
+def _by_band(
+    xp: Namespace, axes: list[int], samples: list[Lines], edges: tuple[int, ...]
+) -> list[Array]:
+    sums = []
+    for index, *pairs in zip(axes, *samples, strict=True):
+        both = xp.stack([xp.concat(side) for side in zip(*pairs, strict=True)])
+        others = tuple(k for k in range(1 - both.ndim, 0) if k != index)
+        for axis in (Axis(index, edge) for edge in edges):
+            squares = xp.sum(transformed(xp, 1.0 * both, (axis,)) ** 2, axis=others)
+            sums.append(Hats(-1, both.shape[index], axis.first_frequency).sums(xp, squares))
+    return sums

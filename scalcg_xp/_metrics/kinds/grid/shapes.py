@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, Namespace, fetched, joined, uploaded
+from scalcg_xp._basics.arrays import Array, Namespace, joined, uploaded
+from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._metrics.kinds.axes import stride_for
-from scalcg_xp._metrics.kinds.factor import FEW, SAMPLE
+from scalcg_xp._metrics.kinds.evidence import FEW, SAMPLE
 from scalcg_xp._metrics.kinds.grid.factor import long_axes
 from scalcg_xp._vectors import Leaf, Table
 
@@ -23,8 +24,7 @@ def guessed_shapes(xp: Namespace, flat: Leaf, s: Array, y: Array) -> list[Leaf]:
     small = np.arange(2, math.isqrt(n) + 1)
     small = small[n % small == 0]
     divisors = np.unique(np.append(small, n // small))
-    s, y, strides = joined(xp, [s]), joined(xp, [y]), [1]
-    places = _places(xp, s)
+    (s, y, places), strides = _with_places(xp, s, y), [1]
     while (lags := divisors[(divisors % (last := strides[-1]) == 0) & (divisors > last)]).size:
         aside = last * np.maximum(1, lags // last // 4)
         all_lags = width * np.stack([lags, lags - aside, lags + aside])
@@ -51,22 +51,29 @@ def guessed_shapes(xp: Namespace, flat: Leaf, s: Array, y: Array) -> list[Leaf]:
     return [leaf for leaf in shapes if long_axes(leaf)] or [flat]
 
 
-def _places(xp: Namespace, s: Array) -> Array:
+@as_one_program
+def _with_places(xp: Namespace, s: Array, y: Array) -> tuple[Array, Array, Array]:
     """Half lie evenly, and half where s is largest, since a step may touch only a few entries."""
+    s, y = joined(xp, [s]), joined(xp, [y])
     stride = stride_for(s.shape[0], 2 * SAMPLE)
     order = xp.argsort(abs(s[::stride]))
     count = min(FEW // 2, order.shape[0] // 2)
-    return stride * xp.concat([order[:: order.shape[0] // count], order[-count:]])
+    return s, y, stride * xp.concat([order[:: order.shape[0] // count], order[-count:]])
 
 
 def _differences(xp: Namespace, s: Array, y: Array, places: Array, lags: Table) -> Table:
     """Of s, |s| and |y| across each lag, as a share of their squares."""
-    n, lags_there = s.shape[0], uploaded(xp, np.append(0, lags)[:, None], s)
-    where = xp.where(places < n // 2, places + lags_there, places - lags_there) % n
+    there = np.append(0, lags)[:, None]
+    differences, squares = _sums(xp, s, y, places, there).reshape(2, 3, *lags.shape)
+    shares: Table = differences / squares
+    return shares
+
+
+@fetching
+def _sums(xp: Namespace, s: Array, y: Array, places: Array, lags: Array) -> list[Array]:
+    lags = uploaded(xp, lags, s)
+    where = xp.where(places < s.shape[0] // 2, places + lags, places - lags) % s.shape[0]
     s, y = (xp.reshape(xp.take(a, joined(xp, [where])), where.shape) for a in (s, y))
     values = xp.stack([s, abs(s), abs(y)])
     here, there = values[:, :1, :], values[:, 1:, :]
-    sums = [xp.sum(a, axis=-1) for a in ((here - there) ** 2, here * here + there * there)]
-    differences, squares = fetched(xp, sums).reshape(2, 3, *lags.shape)
-    shares: Table = differences / squares
-    return shares
+    return [xp.sum(a, axis=-1) for a in ((here - there) ** 2, here * here + there * there)]

@@ -8,9 +8,11 @@ import math
 from typing import Any
 
 from scalcg_xp._basics.arrays import Array, Namespace, at_least, device_keyword, dtype_name, fetched
+from scalcg_xp._basics.jitting import as_one_program
 from scalcg_xp._basics.linalg import cholesky_of, eigenpairs_of, inverse_of, transposed
 from scalcg_xp._basics.precision import full_precision_matmul
-from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit, Steps
+from scalcg_xp._metrics.kinds.evidence import Steps
+from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit
 from scalcg_xp._metrics.kinds.kronecker.factor import KroneckerFactor, is_dense, lengths_of, turned
 from scalcg_xp._vectors import Leaf
 
@@ -59,6 +61,7 @@ def _improved(xp: Namespace, leaf: Leaf, steps: Steps, present: Any, count: int)
     return Fit(KroneckerFactor(xp, leaf, parts), new, old, old.cost)
 
 
+@as_one_program
 def _gram(
     xp: Namespace, a: Array, matrices: list[Any], lengths: tuple[int, ...], k: int, dense: bool
 ) -> Array:
@@ -92,6 +95,7 @@ def _root(xp: Namespace, part: Array) -> Array:
     return xp.sqrt(part) if part.shape[0] == 1 else cholesky_of(xp, part).T
 
 
+@as_one_program
 def _diagonal_change(xp: Namespace, a: Array, b: Array) -> tuple[Array, Array]:
     """R and R^-T."""
     a, b = (side / (xp.mean(side) + 1e-37) + DAMPING for side in (a, b))
@@ -99,6 +103,7 @@ def _diagonal_change(xp: Namespace, a: Array, b: Array) -> tuple[Array, Array]:
     return change, 1 / change
 
 
+@as_one_program
 def _dense_change(xp: Namespace, a: Array, b: Array) -> tuple[Array, Array]:
     """R and R^-T. With A = KK' and K'BK = V L V', they are L^(-1/4) V'K' and L^(-3/4) V'K'B."""
     times, m = full_precision_matmul(xp, a), a.shape[0]

@@ -5,7 +5,8 @@ import math
 from scalcg_xp._basics.arrays import Namespace, fetched
 from scalcg_xp._basics.linalg import transposed
 from scalcg_xp._basics.precision import full_precision_matmul
-from scalcg_xp._metrics.kinds.factor import SHORT, WINDOW, Sample
+from scalcg_xp._metrics.kinds.evidence import Sample
+from scalcg_xp._metrics.kinds.factor import SHORT, WINDOW
 from scalcg_xp._metrics.kinds.kronecker.factor import is_dense, lengths_of
 from scalcg_xp._vectors import Leaf
 
