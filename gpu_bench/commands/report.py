@@ -116,7 +116,7 @@ def _time(device: Device, peers: list[Solver], largest: int, end: float, write: 
         seconds = share * (end - time.monotonic())
         limits = seconds / 20, time.monotonic() + seconds
         plan = throughput.Plan(sizes, dtype, pairs, _ITERATIONS, _REPEATS, *limits)
-        ours = throughput.own(device, pairs) + [throughput.on_a_grid(device)] * (not pairs)
+        ours = throughput.default_and_plain(device, pairs)
         throughput.write_table(device, ours + peers, plan, write)
     write("\n## Time to a solution")
     comparison = _largest_problem(device, largest, end)

@@ -15,6 +15,7 @@ from gpu_bench.commands.throughput import VECTORS_MOVED
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import Count, per_element
 from gpu_bench.output.tables import number, print_machine, print_table
+from scalcg_xp._kernels.cuda import filters
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp.problems import _fused
 
@@ -22,6 +23,9 @@ _TERMS = 32  # of a sum, for one thread: the fewest that a long vector gives
 _ISSUED, _IN_FLOAT64 = 128, 2  # instructions per multiprocessor and cycle, on both cards
 # Assumed, not measured: three launches through CuPy at 10 µs, and 30 µs for the download's wait.
 _LATENCY_SECONDS = 60e-6
+# The vectors that a product with the grid metric moves, as tests/cuda counts them; and, assumed,
+# the time to start its 6 calls of CuPy with their allocations.
+_OF_A_PRODUCT, _PRODUCT_SECONDS = 17, 200e-6
 _SIZES = 10**6, 10**7, 10**8
 
 
@@ -82,6 +86,13 @@ def _estimates(host: dict[int, float]) -> Iterator[list[object]]:
             fixed, each = seconds + _LATENCY_SECONDS, moved / (1e9 * gigabytes_per_second)
             times = (number(1e3 * (fixed + n * each)) for n in _SIZES)
             yield [name, pairs, 1e3 * seconds, *times, f"{fixed / each:.0e}"]
+            # Mg is moved five times, as the diagonal was. A product reads and writes one vector
+            # as wide as x, and the rest in float32.
+            if pairs:
+                moved += 7 * width + 4 * (_OF_A_PRODUCT - 2 - 5)
+                fixed, each = fixed + _PRODUCT_SECONDS, moved / (1e9 * gigabytes_per_second)
+                times = (number(1e3 * (fixed + n * each)) for n in _SIZES)
+                yield [f"{name}, grid", pairs, 1e3 * seconds, *times, f"{fixed / each:.0e}"]
 
 
 def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
@@ -103,6 +114,11 @@ def cases(card: Card, sums_in_float32: bool = True) -> Iterator[Case]:
     for pairs, tiles in ((10, 6), (40, 55)):
         gram = Count(*(tiles * number for number in count("gram", "")))
         yield Case(f"gram, {pairs} pairs", 4 + 4 * pairs, gram)
+    # A thread of the filter takes four coefficients.
+    for name, moved, share in (("pack", 8, 1), ("filter", 12, 1 / 4), ("unpack", 8, 1)):
+        (kernel,) = (k for k in filters.instantiations("float", "float", 2) if k.startswith(name))
+        work = per_element(card.architecture, filters.source(), kernel, 1)
+        yield Case(f"{name}, two axes", moved, Count(*(share * each for each in work)))
     source = _fused.source().replace("#pragma unroll 4", "#pragma unroll 1")
     for name in ("diffusion", "design"):
         yield Case(name, 8, per_element(card.architecture, source, f"{name}<float>", _TERMS))

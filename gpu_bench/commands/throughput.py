@@ -1,9 +1,10 @@
 """The solver's own time per iteration, objective excluded.
 
-Every solver runs on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where it
-keeps one at nearly every step. It has precond="diagonal", except in the column for the grid
-metric. That runs on the design problem, since it would finish torsion too soon. The first
-iterations, which fill the memories and compile kernels, are not timed.
+The default runs on the design problem, where it takes the grid metric, since it would finish
+torsion too soon. Its refits count. The other columns have the plain iteration, precond="diagonal",
+and the peers. They run on torsion, where scalcg+ keeps no pair, or with --pairs on NONDQUAR, where
+it keeps one at nearly every step. The first iterations, which fill the memories and compile
+kernels, are not timed.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from scalcg_xp import Bounds, minimize
 
 # Iterations that are not timed: enough to fill L-BFGS-B's ten pairs.
 _WARM_UP = 12
-_FUSED = "scalcg+ fused"
+_DEFAULT, _FUSED = "scalcg+ default", "scalcg+ fused"
 
 # The vectors that an iteration moves with no pair, if the first trial is accepted: measure reads 3,
 # and advance reads 4 and writes 4.
@@ -66,8 +67,9 @@ def run(arguments: argparse.Namespace) -> None:
     repeats = arguments.repeats, arguments.seconds
     plan = Plan(sorted(arguments.n), arguments.dtype, pairs, arguments.iterations, *repeats)
     with device.scope():
-        ours = own(device, pairs) + [on_a_grid(device)] * (not pairs)
-        contenders = ready([*ours, *_others(device, pairs)], device, write_line)
+        contenders = ready(
+            [*default_and_plain(device, pairs), *_others(device, pairs)], device, write_line
+        )
         write_table(device, contenders, plan, write_line)
 
 
@@ -88,14 +90,14 @@ def _others(device: Device, pairs: int) -> list[Solver]:
     return [*own(device, 0, "scalcg {}", method="scalcg"), *peers]
 
 
-def on_a_grid(device: Device) -> Solver:
-    """With the grid metric, on the best kernels. Its refits count."""
-    return own(device, 0, "scalcg+ {}, grid", precond="grid")[0]
+def default_and_plain(device: Device, pairs: int) -> list[Solver]:
+    """The default has the best kernels, and is left out where a number of pairs is to be timed."""
+    return own(device, 0, _DEFAULT, precond=None)[: not pairs] + own(device, pairs)
 
 
 def write_table(device: Device, contenders: list[Solver], plan: Plan, write: Write) -> None:
     names, firsts = [solver.name for solver in contenders], {}
-    with_bandwidth = names[:1] == [_FUSED] and not plan.pairs and device.backend != "jax"
+    with_bandwidth = _FUSED in names and not plan.pairs and device.backend != "jax"
 
     def rows() -> Iterator[list[object]]:
         for n, timings, copy in _by_size(device, contenders, plan, with_bandwidth):
@@ -105,7 +107,8 @@ def write_table(device: Device, contenders: list[Solver], plan: Plan, write: Wri
                 firsts[n] = first
             if with_bandwidth:
                 gigabytes = n * (8 if plan.dtype == "float64" else 4) / 1e9
-                rate = VECTORS_MOVED * gigabytes / firsts.get(n, math.nan)
+                plain = timings[_FUSED]
+                rate = VECTORS_MOVED * gigabytes / (math.nan if isinstance(plain, str) else plain)
                 row += [rate, rate * copy / (2 * gigabytes)]
             yield row
 
@@ -164,7 +167,7 @@ def _take_turns(
         solver.name: timer(
             device,
             solver,
-            device.problem("design", n, plan.dtype) if solver.name.endswith("grid") else problem,
+            device.problem("design", n, plan.dtype) if solver.name == _DEFAULT else problem,
             plan.timed,
         )
         for solver in contenders

@@ -38,7 +38,7 @@ def compile_for(architecture: str, source: str, names: tuple[str, ...]) -> tuple
 
 
 def per_element(architecture: str, source: str, name: str, elements_per_thread: int) -> Count:
-    """An upper bound for a kernel with one loop over its elements: every branch counts as taken."""
+    """An upper bound for a kernel with at most one loop: every branch counts as taken."""
     code, labels = _disassembled(compile_for(architecture, source, (name,))[0])
     jumps = {k: labels[to[1]] for k, line in enumerate(code) if (to := _TARGET.search(line))}
     # What follows is for warps that reach a shuffle apart, and for dividing very small numbers.
@@ -52,7 +52,7 @@ def per_element(architecture: str, source: str, name: str, elements_per_thread: 
     outside = _count(code[:end]) - sum(loops)
     if outside.min() < 0:
         raise RuntimeError(f"{name} has nested loops, which cannot be counted.")
-    return Count(*(np.max(loops, axis=0) + outside / elements_per_thread).tolist())
+    return Count(*(np.max(loops or [0 * outside], axis=0) + outside / elements_per_thread).tolist())
 
 
 def _count(code: list[str]) -> NDArray[np.int64]:

@@ -13,11 +13,12 @@ from scalcg_xp._basics.arrays import (
     has_float64,
     library_name,
     moved,
+    on_host,
     to_host,
 )
 from scalcg_xp._basics.backend import get_backend
 from scalcg_xp._kernels import choose_kernels, fused_obstacle
-from scalcg_xp._metrics import METRICS, DiagonalMetric
+from scalcg_xp._metrics import METRICS, Axis, DiagonalMetric, filtered
 from scalcg_xp._minimize import minimize
 from scalcg_xp._vectors import (
     Box,
@@ -66,6 +67,8 @@ def run_checks(xp: Namespace, device: Any = None, sizes: Sequence[int] = SIZES) 
             tolerance = _TOLERANCE[pair_precision(precision, n)]
             yield Check(f"{precision} kernels, n = {n}", error, tolerance)
         yield _grid_problems(xp, device, precision)
+        if wanted == "fused" and not on_host(moved(np.zeros(1), xp, device, xp.float32)):
+            yield _filters(xp, device, precision)
         problem = problems.get("torsion", 400, xp=xp, dtype=precision, device=device)
         result = minimize(problem, problem.x0, jac=True, kernels=wanted)
         error = abs(result.fun / _TORSION_MINIMUM - 1) if result.success else np.inf
@@ -97,6 +100,23 @@ def _learned(xp: Namespace, device: Any, wanted: str, precision: str, name: str)
     result = minimize(objective, x0, jac=True, grtol=1e-5, maxfev=calls, **options)
     error = np.abs(to_host(result.x) - target).max() if result.precond == name else np.inf
     return Check(f"{precision} {name} metric", float(error), 0.01)
+
+
+def _filters(xp: Namespace, device: Any, precision: str) -> Check:
+    """The kernels around cuFFT, with one to three axes and every kind of edge."""
+    random = np.random.default_rng(0)
+    a, d = random.uniform(1, 2, (2, 9, 12, 17)).astype(precision)
+    found, expected = [], []
+    for count in (1, 2, 3):
+        axes = tuple(Axis(k, k % 3) for k in range(-count, 0))
+        operands = a, random.uniform(1, 9, a.shape[-count:]).astype(precision), d
+        there = [moved(each, xp, device, getattr(xp, precision)) for each in operands]
+        kernels, adapter, *_ = choose_kernels("fused", xp, there[0][0, 0, :], precision)
+        with device_scope(xp, device), adapter.scope():
+            own, p, scales = map(adapter.to_kernels, there)
+            found.append(to_host(filtered(kernels.xp, own, axes, p, (scales, scales))))
+        expected.append(filtered(np, a, axes, operands[1], (d, d)))
+    return Check(f"{precision} filters", _error(found, expected), _TOLERANCE[precision])
 
 
 def _error(found: Iterable[Array], expected: Iterable[Array]) -> float:
