@@ -17,6 +17,7 @@ GRIDS: dict[str, Callable[[], Workload]] = {
     "tomography": inverse_problems.tomography,
     "registration": own.registration,
     "inpainting": own.inpainting,
+    "denoising": own.denoising,
     "conduction": own.conduction,
     "path": own.path,
     "design": partial(own.built_in, "design"),

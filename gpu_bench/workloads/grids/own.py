@@ -58,6 +58,17 @@ def inpainting(side: int = 128) -> Workload:
     return workload(objective, np.full(truth.shape, 0.5), 0.02, 600)
 
 
+def denoising(side: int = 384) -> Workload:
+    """Light total variation on a noisy photograph: a grid that is well conditioned as it is."""
+    noisy = photograph(side) + 0.1 * np.random.default_rng(0).normal(size=(side, side))
+
+    def objective(x: Any) -> tuple[float, Any]:
+        roughness, slopes = total_variation(x, 0.01)
+        return np.sum((x - noisy) ** 2) / 2 + 0.1 * roughness, x - noisy + 0.1 * slopes
+
+    return workload(objective, noisy, 0.01, 600)
+
+
 def conduction(side: int = 40) -> Workload:
     """Temperatures in K in a cube that radiates, and whose conductivity varies thirtyfold."""
     points = np.indices((side,) * 3) / side
