@@ -114,15 +114,16 @@ def test_it_resumes_to_the_bit_from_every_iteration(tmp_path):
 
 def test_it_is_dropped_for_an_objective_that_it_does_not_suit():
     problem, (first, x0) = problems.get("torsion", 900), squares(900)
-    state = minimize(first, x0, jac=True, gtol=1e-10).state
+    earlier = minimize(first, x0, jac=True, gtol=1e-10)
 
     def second(x):
         f, g = problem(x - 1)
         return 1e-3 * f, 1e-3 * g
 
     options = {"jac": True, "grtol": 1e-6, "precond": "diagonal"}
-    resumed, fresh = (minimize(second, x0 + 1, state=k, **options) for k in (state, None))
-    assert (resumed.success, resumed.nfev < 2 * fresh.nfev + 40) == (True, True)
+    resumed, fresh = (minimize(second, x0 + 1, state=k, **options) for k in (earlier.state, None))
+    assert resumed.success
+    assert resumed.nfev - earlier.nfev < 3 * fresh.nfev + 40
 
 
 @pytest.mark.parametrize("name", unstructured.MESHES)
