@@ -214,6 +214,13 @@ def test_a_start_at_the_solution_ends_at_once(name, dtype):
     assert again.nfev <= (15 if "gtol" in first.message else 60), again
 
 
+@pytest.mark.parametrize("n", range(380, 480, 20))
+def test_a_solved_start_is_seen_between_steep_walls(n):
+    problem = problems.get("bdqrtic", n, dtype="float32")
+    again = minimize(problem, minimize(problem, problem.x0, jac=True).x, jac=True)
+    assert (again.success, again.nfev <= 15) == (True, True), again
+
+
 def test_a_named_tolerance_is_literal_and_the_message_says_which_test_held():
     small = scaled(quadratic, 1e-9)
     for keywords in ({"gtol": 1e-6}, {"tol": 1e-6}, {"options": {"gtol": 1e-6}}):

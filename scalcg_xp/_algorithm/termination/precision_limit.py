@@ -86,13 +86,20 @@ def is_solved_start(solver: Solver) -> bool:
             return False
         else:
             near = step
-        step = math.sqrt(near * far) if near else far * max(1e-3, math.cbrt(no_gain / misfit) / 2)
+        step = math.sqrt(near * far) if near else far * _shortening(no_gain, misfit)
     return False
+
+
+def _shortening(no_gain: float, misfit: float) -> float:
+    """The share of a step over which a cubic term would be well under `no_gain`."""
+    return max(1e-3, math.cbrt(no_gain / misfit) / 2)
 
 
 def _turns_near_x(solver: Solver, origin: Point, step: float, no_gain: float) -> bool:
     """If not, the run may start with a step to the bottom that this probe has shown."""
     it, point = solver.it, solver.evaluate(step)
+    if point.slope > 0 and no_gain < (misfit := parabola_misfit(origin, point)) < math.inf:
+        point = solver.evaluate(step := step * _shortening(no_gain, misfit))
     if not (point.slope > origin.slope and parabola_misfit(origin, point) <= no_gain):
         return False
     bottom = point.step * origin.slope / (origin.slope - point.slope)
