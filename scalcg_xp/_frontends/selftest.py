@@ -111,10 +111,11 @@ def _filters(xp: Namespace, device: Any, precision: str) -> Check:
         axes = tuple(Axis(k, k % 3) for k in range(-count, 0))
         operands = a, random.uniform(1, 9, a.shape[-count:]).astype(precision), d
         there = [moved(each, xp, device, getattr(xp, precision)) for each in operands]
-        kernels, adapter, *_ = choose_kernels("fused", xp, there[0][0, 0, :], precision)
-        with device_scope(xp, device), adapter.scope():
-            own, p, scales = map(adapter.to_kernels, there)
-            found.append(to_host(filtered(kernels.xp, own, axes, p, (scales, scales))))
+        with device_scope(xp, device):
+            kernels, adapter, *_ = choose_kernels("fused", xp, there[0][0, 0, :], precision)
+            with adapter.scope():
+                own, p, scales = map(adapter.to_kernels, there)
+                found.append(to_host(filtered(kernels.xp, own, axes, p, (scales, scales))))
         expected.append(filtered(np, a, axes, operands[1], (d, d)))
     return Check(f"{precision} filters", _error(found, expected), _TOLERANCE[precision])
 

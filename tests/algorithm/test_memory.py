@@ -14,6 +14,7 @@ from gpu_bench.workloads.applications import APPLICATIONS
 from scalcg_xp import State, minimize, problems
 from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._input.memory_size import automatic_memory
+from scalcg_xp._metrics.learning.search import Search
 from scalcg_xp._vectors import pair_precision
 from tests.algorithm.test_directions import bfgs_matrix
 from tests.objectives import Logged
@@ -40,8 +41,10 @@ def run(**keywords):
 @KERNELS
 @pytest.mark.parametrize("metric", ["diagonal", "scaled", "preconditioned"])
 @pytest.mark.parametrize("memory", [0, 3, 40])
-def test_directions_are_dense_bfgs_matrices(kernels, metric, memory):
+def test_directions_are_dense_bfgs_matrices(kernels, metric, memory, monkeypatch):
     """Pairs, diagonal and theta are rebuilt from the iterates and their gradients alone."""
+    if not memory:  # Without pairs the diagonal would be fitted, which has its own tests.
+        monkeypatch.setattr(Search, "observe", lambda *arguments: None)
     sizes = np.logspace(0, -1, 12)
     keywords = {"kernels": kernels, "memory": memory}
     keywords |= {"x_scale": sizes} if metric == "scaled" else {}

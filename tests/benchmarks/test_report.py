@@ -108,5 +108,5 @@ def test_jax_off_the_cpu_is_timed_on_its_own_kernels(monkeypatch, capsys):
     monkeypatch.setattr(choice, "on_host", lambda array: False)
     assert main(["throughput", "--backend=jax", "--n=400", "--iterations=1", "--repeats=1"]) == 0
     ((row,),) = tables(capsys.readouterr().out)
-    assert list(row) == ["n", "scalcg+ portable", "scalcg+ portable, grid", "optax L-BFGS"]
+    assert list(row) == ["n", "scalcg+ default", "scalcg+ portable", "optax L-BFGS"]
     assert all(map(is_figure, row.values()))
