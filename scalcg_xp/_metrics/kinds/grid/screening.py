@@ -42,7 +42,8 @@ def _coupled_lag(xp: Namespace, leaf: Leaf, sample: Sample) -> int:
     if len(leaf.axes) == 1:
         lags += [k * lags[0] for k in range(2, SHORT + 1) if leaf.shape[0] % k == 0]
     ss, yy, ys, size = _products(xp, leaf, lags, sample.latest)
-    if size <= 1.001 * ys or GAIN**2 * ss * yy <= ys * ys:
+    # A sample tends to miss the largest entries of y, so half of the gain is enough to look on.
+    if size <= 1.001 * ys or GAIN * ss * yy <= ys * ys:
         return 0
     s_minus, y_minus, s_plus, y_plus, equal = _across(xp, leaf, lags, sample.latest).reshape(5, -1)
     ratios = abs(np.log(y_minus / y_plus * s_plus / s_minus))
