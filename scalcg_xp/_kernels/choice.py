@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scalcg_xp._basics.arrays import NUMBA_FROM, Array, Namespace, library_name,
 from scalcg_xp._basics.errors import install_hint, is_installed
 from scalcg_xp._basics.precision import torch_lowers_host_products
 from scalcg_xp._basics.versions import too_old
+from scalcg_xp._kernels.portable.graphs import GraphKernels, portable_graph_kernels
 from scalcg_xp._kernels.portable.kernels import NUMPY_BLOCK, PortableKernels
 from scalcg_xp._kernels.portable.stacked_numpy import StackedKernels
 from scalcg_xp._vectors import Kernels
@@ -21,6 +23,9 @@ KERNELS = ("auto", "portable", "fused")
 # The least n at which a run on CUDA is told that it lacks the fused kernels. A smaller one is
 # seldom long enough to repay installing CuPy.
 _WARN_ON_CUDA_FROM = 100_000
+
+# The fewest edges of a graph for the Numba kernels, as NUMBA_FROM is for n.
+_NUMBA_FROM_EDGES = 5000
 
 _failures_reported: set[str] = set()
 
@@ -155,3 +160,18 @@ def _fused_cuda(library: str, like: Array, pair_precision: str) -> Choice:
     except Exception as error:
         reason = f"the CUDA kernels cannot be built ({error})"
         raise _UnavailableError(reason, surprising=True) from error
+
+
+def graph_kernels(wanted: str, xp: Namespace, precision: str, edges: int) -> GraphKernels:
+    """For arrays in the namespace that the other kernels work in."""
+    if xp.__name__ == "cupy":  # and not its wrapper, so the other kernels are fused
+        from scalcg_xp._kernels.cuda.graphs import CudaGraphKernels
+
+        return CudaGraphKernels(xp, precision)
+    is_worth = wanted == "fused" or (wanted == "auto" and edges >= _NUMBA_FROM_EDGES)
+    if xp is np and is_worth and is_installed("numba") and not too_old("numba"):
+        with suppress(ImportError):
+            from scalcg_xp._kernels.numba.graphs import CpuGraphKernels
+
+            return CpuGraphKernels()
+    return portable_graph_kernels(xp)

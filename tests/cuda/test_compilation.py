@@ -8,7 +8,7 @@ from cupy.cuda import nvrtc
 from gpu_bench.commands import roofline
 from gpu_bench.measuring.host_time import host_seconds
 from gpu_bench.measuring.instructions import compile_for
-from scalcg_xp._kernels.cuda import filters
+from scalcg_xp._kernels.cuda import filters, graphs
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp.problems import _fused
 
@@ -30,6 +30,7 @@ MODULES = (
             ),
         )
     }
+    | {real: (graphs.source(), graphs.instantiations(real)) for real in ("float", "double")}
     | {"grids": (_fused.source(), _fused.instantiations("float") + _fused.instantiations("double"))}
 )
 
