@@ -28,8 +28,10 @@ def minimize(settings: Settings, unknown_keywords: list[str]) -> Result:
         kernels: "auto", "portable" (Array API calls only) or "fused" (Numba or CUDA).
         memory: The most restart pairs that "scalcg+" keeps, up to 100. "auto" goes by n and dtype.
             "full" keeps a dense, self-scaled inverse Hessian of n * n numbers instead.
-        precond: The metric: "auto", "grid", "kronecker", "diagonal", "identity", or a function
-            v -> M v, with M positive definite and near the inverse Hessian.
+        precond: The metric: "auto", "grid", "kronecker", "graph", "diagonal", "identity", or a
+            function v -> M v, with M positive definite and near the inverse Hessian.
+        graph: Which rows of x are neighbours, as in a mesh, a crystal or a network: an integer
+            array of edges or of cells, or a square sparse matrix. For a tree, a tree of those.
         theta, restart, line_search, first_step, c1, c2: Override the method's choices.
         max_step: The most that any variable may move in one step or trial, in the units of x.
         gtol: Succeed when max|g| <= gtol. With neither this nor grtol, a rule that suits any

@@ -23,7 +23,10 @@ from scalcg_xp import minimize
 from tests.sites import SITES
 
 pytest.register_assert_rewrite(
-    "tests.problems.grid_checks", "tests.kernels.kernel_checks", "tests.objectives"
+    "tests.problems.grid_checks",
+    "tests.kernels.kernel_checks",
+    "tests.metrics.graph_checks",
+    "tests.objectives",
 )
 settings.register_profile(
     "seeded",

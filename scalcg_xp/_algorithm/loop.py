@@ -70,6 +70,8 @@ def _to_the_end(solver: Solver) -> Termination:
                 if recovery.has_structure(solver) and solver.tolerances.is_lingering(solver.it):
                     recovery.finish_without_structure(solver)
                     continue
+                if solver.metric.doubts_zeros:
+                    solver.probe_zeros()
                 _iterate(solver)
                 if audit.is_due(solver):
                     audit.goes_back(solver)

@@ -221,6 +221,17 @@ class Solver:
             self._begin_line()
             self.it.theta = theta
 
+    def probe_zeros(self) -> None:
+        """Give the next step a trace of every entry that is not frozen, so that it has a gradient.
+
+        A metric moves no entry without one, and a local load would spread by one row a step.
+        """
+        with self.looking("zeros"):
+            try:
+                self.evaluate(1.0)
+            finally:
+                self.metric.doubts_zeros = self.trial is None
+
     def breaks_constraints(self) -> bool:
         """Whether the latest gradient has other zeros, sums or symmetries than the one at x."""
         found = self._vectors.summed(self.metric.broken_constraints)

@@ -14,14 +14,17 @@ class Changes(NamedTuple):
     """What the options of a resumed run mean for one process's stored vectors."""
 
     was_outside: bool  # of the box
-    other_units: bool  # `x_scale` or the caller's metric has changed
+    other_units: bool  # `x_scale`, the graph or the caller's metric has changed
     free_gmax: float | None  # in today's units, where an earlier format did not record its own
 
     @classmethod
     def of(cls, layer: LocalLayer, stored: list[float] | None, given: list[float]) -> "Changes":
         """From the two samples of `x_scale`. It also clips x to the box."""
         space, size = layer.space, None
-        was_outside, other_units = space.clip_to_box(), layer.has_stale_mg()
+        was_outside, other_units = (
+            space.clip_to_box(),
+            layer.metric.is_stale or layer.has_stale_mg(),
+        )
         if stored is not None:
             other_units |= len(stored) != len(given) or not np.allclose(stored, given, 1e-5, 0)
         elif space.size:

@@ -3,6 +3,7 @@
 from scalcg_xp._input import checks
 from scalcg_xp._input.bounds import box_for
 from scalcg_xp._input.choices import choose_method, choose_tolerances, sized
+from scalcg_xp._input.graphs import ForEachLeaf, OnFlatRows, with_graphs
 from scalcg_xp._input.memory_size import room_for_pairs
 from scalcg_xp._input.options import OPTION_NAMES, complete
 from scalcg_xp._input.preparing import prepare
@@ -13,6 +14,8 @@ from scalcg_xp._input.variables import Variables, refuse_lazy
 
 __all__ = [
     "OPTION_NAMES",
+    "ForEachLeaf",
+    "OnFlatRows",
     "Settings",
     "TreeVariables",
     "Variables",
@@ -25,5 +28,6 @@ __all__ = [
     "refuse_lazy",
     "room_for_pairs",
     "sized",
+    "with_graphs",
     "with_signature_of",
 ]

@@ -9,7 +9,7 @@ from scalcg_xp._basics.arrays import is_array
 from scalcg_xp._basics.errors import unknown_name
 from scalcg_xp._vectors import MOST_PAIRS
 
-_PRECONDS = "auto", "diagonal", "grid", "kronecker", "identity"
+_PRECONDS = "auto", "diagonal", "grid", "kronecker", "graph", "identity"
 
 
 def chosen(kind: str, value: object, choices: Iterable[str]) -> str:

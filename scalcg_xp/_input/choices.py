@@ -39,17 +39,22 @@ def choose_method(settings: Settings) -> Method:
         return _without_memory(method, settings)
     if settings.memory == "full" and (settings.precond is not None or settings.theta):
         raise ValueError("memory='full' takes the place of precond and theta: leave one out.")
+    has_graph = settings.graph is not None
+    if settings.memory == "full" and has_graph:
+        raise ValueError("memory='full' has no use for a graph: leave one of the two out.")
     precond = "caller" if callable(settings.precond) else settings.precond
     if precond and settings.theta and (precond == "identity") == (settings.theta == "diagonal"):
         raise ValueError("precond takes the place of theta: leave one of the two out.")
     named = "diagonal" if settings.theta == "diagonal" else "identity" if settings.theta else None
     # With memory=0 the caller asks for the fewest vectors.
-    return replace(method, metric=precond or named or ("auto" if settings.memory else "diagonal"))
+    learned = "auto" if settings.memory or has_graph else "diagonal"
+    return replace(method, metric=precond or named or learned)
 
 
 def _without_memory(method: Method, settings: Settings) -> Method:
     asked = {
         "precond": settings.precond not in (None, "identity"),
+        "graph": settings.graph is not None,
         "theta='diagonal'": settings.theta == "diagonal",
         # SciPy's spelling has always been accepted by every method.
         "memory": settings.memory not in ("auto", method.pairs)

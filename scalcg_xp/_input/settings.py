@@ -37,6 +37,7 @@ class Settings:
     kernels: str = field(default="auto", metadata=_by(checks.chosen, choices=KERNELS))
     memory: int | str = field(default="auto", metadata=_by(checks.memory))
     precond: str | Callable[[Any], Any] | None = field(default=None, metadata=_by(checks.precond))
+    graph: Any = None
     theta: str | None = field(default=None, metadata=_by(checks.chosen, choices=THETAS))
     restart: str | None = field(default=None, metadata=_by(checks.chosen, choices=RESTARTS))
     line_search: str | None = field(

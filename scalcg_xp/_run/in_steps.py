@@ -35,7 +35,7 @@ class RunInSteps(Run):
             # It seldom reaches a verdict, and each new objective moves its base.
             self._method = replace(self._method, first_audit=2)
             self.start()
-        settings.x0 = settings.state = settings.bounds = None  # it has copies
+        settings.x0 = settings.state = settings.bounds = settings.graph = None  # it has copies
 
     @contextmanager
     def _scope(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from scalcg_xp._algorithm import Iterate, Precision, Termination, descend
 from scalcg_xp._basics.arrays import Array
 from scalcg_xp._checkpoints import Checkpointer, State, adapt_to
 from scalcg_xp._distributed import ProcessGroup, require_same_iteration
-from scalcg_xp._input import Settings, box_for, choose_method, prepare
+from scalcg_xp._input import Settings, box_for, choose_method, prepare, with_graphs
 from scalcg_xp._kernels import choose_kernels
 from scalcg_xp._metrics import METRICS
 from scalcg_xp._objective import Objective, flat_preconditioner
@@ -42,7 +42,7 @@ class Run:
             raise ValueError("With comm=, pass jac=True or a function: one rank cannot derive it.")
         variables, flat = prepare(settings.x0, settings.xp, settings.device, settings.dtype)
         self._variables = variables
-        self._leaves = tuple(leaf for leaf in leaves or variables.arrays if leaf.size)
+        self._leaves = with_graphs(leaves or variables.arrays, settings, variables)
         cleanup.enter_context(variables.scope())
         self._scale = (
             None if settings.x_scale is None else variables.flat_sizes(settings.x_scale, "x_scale")
@@ -98,8 +98,8 @@ class Run:
     def start(self) -> None:
         """Agree on the terms, and build or load the vectors."""
         group, resumed, bounded = self._group, self._checkpointer.resumed, self._box is not None
-        terms = agree(self._settings, group, self._variables, self._method, bounded, self._room)
-        self._terms = terms
+        own = bounded, any(leaf.graph for leaf in self._leaves), self._room
+        terms = self._terms = agree(self._settings, group, self._variables, self._method, *own)
         require_same_iteration(group, resumed, self._objective.nfev)
         with group.together():
             start = self._build_layer(terms)
@@ -125,7 +125,7 @@ class Run:
         self._scale = self._box = None  # it has copies
         limits_steps, is_split = bool(method.max_step), self._group.size > 1
         problem = terms.bounded, limits_steps, self._leaves, is_split
-        options = MetricOptions(function, *problem, method.metric)
+        options = MetricOptions(function, *problem, method.metric, terms.has_graph)
         metric = kind(space, options)
         metric.start(scalars, start)
         self._layer = LocalLayer(self._objective, metric)

@@ -17,6 +17,7 @@ class Terms(NamedTuple):
     tolerances: Tolerances
     bounded: bool  # on any process
     pairs_wanted: int  # where memory is not short
+    has_graph: bool  # on any process
 
 
 def room(
@@ -36,10 +37,11 @@ def agree(
     variables: Variables,
     asked: Method,
     bounded: bool,
+    has_graph: bool,
     room: float,
 ) -> Terms:
-    own = variables.n, bounded, room, variables.is_on_host
-    sizes, all_bounded, rooms, on_host = zip(*group.gather(own), strict=True)
+    own = variables.n, bounded, has_graph, room, variables.is_on_host
+    sizes, all_bounded, graphs, rooms, on_host = zip(*group.gather(own), strict=True)
     if (total_n := sum(sizes)) == 0:
         raise ValueError("x0 is empty: there must be at least one variable.")
     method = sized(asked, settings, variables.precision, total_n, min(rooms), not any(on_host))
@@ -57,4 +59,4 @@ def agree(
     }
     require_same_terms(group, shared)
     wanted = sized(asked, settings, variables.precision, total_n).pairs
-    return Terms(method, tolerances, any(all_bounded), wanted)
+    return Terms(method, tolerances, any(all_bounded), wanted, any(graphs))

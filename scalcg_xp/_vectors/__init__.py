@@ -4,7 +4,7 @@ from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
-from scalcg_xp._vectors.leaf import Leaf
+from scalcg_xp._vectors.leaf import SHORT, Graph, Leaf
 from scalcg_xp._vectors.metric import Metric, MetricOptions, PairScales, StoredMetric, Total
 from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
@@ -31,7 +31,9 @@ __all__ = [
     "NO_NEW_PAIR",
     "NO_PAIRS",
     "SCALARS",
+    "SHORT",
     "Box",
+    "Graph",
     "InnerProducts",
     "Kernels",
     "Leaf",

@@ -6,6 +6,7 @@ from typing import Protocol, TypeAlias
 from scalcg_xp._basics.arrays import Array, copied, kept
 from scalcg_xp._vectors import max_step
 from scalcg_xp._vectors.metric import Metric, Total, own_total
+from scalcg_xp._vectors.nudge import nudge_of_zeros
 from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table, Toward
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
@@ -26,7 +27,10 @@ class VectorLayer(Protocol):
         """Between x, the anchor and the base."""
 
     def turn(self, toward: Toward | None) -> None:
-        """Put another direction in the place of d, or put d back."""
+        """Put another direction in the place of d, or put d back.
+
+        After "zeros", d keeps that direction's entries where the trial's gradient was not zero.
+        """
 
     def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
         """What the metric's `work` returns, added up over the processes."""
@@ -49,6 +53,7 @@ class LocalLayer:
         self._point: Array | None = None  # the next trial point, if it is already made
         self._step = 0.0  # of that point, or else of the latest evaluation
         self._own_d: Array | None = None  # while another direction stands in its place
+        self._toward: Toward | None = None
         self._allocate_missing()
 
     def _allocate_missing(self) -> None:
@@ -98,6 +103,7 @@ class LocalLayer:
 
     def forget_metric(self) -> None:
         self.metric.forget()
+        self.metric.begin_objective(afresh=True)
         self._v.mg = None
 
     def step_ratio(self, request: Request) -> Array:
@@ -139,12 +145,17 @@ class LocalLayer:
             setattr(self._v, target, copied(self._kernels.xp, point))
 
     def turn(self, toward: Toward | None) -> None:
-        v = self._v
+        v, xp = self._v, self._kernels.xp
+        if toward is None and self._toward == "zeros" and v.trial_g is not None:
+            self._own_d = self._own_d + xp.where(abs(v.trial_g) > 0, v.d, 0.0)
         self._point = v.trial_g = v.trial_mg = v.trial_work = None
+        self._toward = toward
         if toward is None:
             v.d, self._own_d = v.d if self._own_d is None else self._own_d, None
         elif toward == "downhill":
             self._own_d, v.d = v.d, -self._quietly(self._kernels.usable_gradient, v, v.g, 0.0)
+        elif toward == "zeros":
+            self._own_d, v.d = v.d, self._quietly(nudge_of_zeros, xp, v)
         else:
             way = (v.x if v.base is None else v.base) - v.x
             self._own_d, v.d = v.d, way if v.scale is None else way / v.scale

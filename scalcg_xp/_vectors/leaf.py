@@ -1,15 +1,41 @@
 """The shapes of the arrays that lie in the flat vector."""
 
 import math
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from scalcg_xp._basics.arrays import Array, Namespace
+
+# An axis up to this long holds coordinates or channels.
+SHORT = 4
+
+
+@dataclass(eq=False)
+class Graph:
+    """The distinct edges among the rows of a leaf, on the host, with i < j and in order."""
+
+    rows: int
+    i: Array
+    j: Array
+    precision: str  # of x
+    kernels: str  # as the caller asked for them
+    on_device: Any = None  # what the metric has made of it
+
+    @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(self.j, zlib.crc32(self.i, self.rows))
 
 
 class Leaf(NamedTuple):
     start: int
     shape: tuple[int, ...]  # a complex array has one more axis, of length 2
     is_complex: bool = False
+    graph: Graph | None = None
+
+    def stored(self) -> list[Any]:
+        return list(self[:3])
 
     @classmethod
     def from_stored(cls, stored: Any) -> "Leaf":

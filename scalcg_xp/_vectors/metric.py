@@ -42,6 +42,7 @@ class MetricOptions(NamedTuple):
     leaves: tuple[Leaf, ...] = ()  # of this process, if not empty; none if x is on several devices
     is_split: bool = False  # other processes hold other variables
     name: str = "auto"  # that asked for the metric
+    has_graph: bool = False  # on any process
 
 
 class StoredMetric(NamedTuple):
@@ -65,7 +66,9 @@ class Metric:
     is_learned = False  # it is, or may become, one that we chose and the caller did not
     leaves_span = False  # as such, it now takes steps out of the span of the gradients
     has_given_up = False
+    is_stale = False  # it started from what was learned on another graph, on this process
     is_due = False  # for `refit`, which then follows the step
+    doubts_zeros = False  # of the gradient: they may only be where no load has arrived yet
     moves_d = False  # the `constrain` before that may change the direction
 
     def __init__(self, space: Workspace, options: MetricOptions) -> None:

@@ -23,8 +23,6 @@ GAIN = 0.8
 DAMPING = 0.01
 # The steps of a window.
 WINDOW = 4
-# An axis up to this long holds coordinates or channels.
-SHORT = 4
 
 
 class Energies(NamedTuple):
@@ -46,6 +44,7 @@ class Factor:
 
     mixes = True  # it is no diagonal
     batches = True  # `product` also takes stacked operands, for a stack of leaves
+    has_inverse = True  # so the pairs can be brought along from it
     span = 1.0  # the ratio of the extreme eigenvalues of its filter, if it has one
     layout: Hashable = None  # what `product` must know beside its operands
 
@@ -105,8 +104,20 @@ class Kind:
     wait: float  # the share of the run so far that passes between two fits
     iterations: int  # as long as a fit takes, which is the least wait
     vectors: int  # that it takes at the peak of a fit
+    entries: Callable[[Leaf], int] = lambda leaf: 0  # that it takes besides
+    reads_graph: bool = False  # the caller's, which is reason enough to take it at first
+
+    def suits(self, leaf: Leaf, steps: int) -> bool:
+        """The caller's graph says how a leaf's entries are coupled, so no other mixes them."""
+        is_overruled = leaf.graph and self.factor.mixes and not self.reads_graph
+        return not is_overruled and self.applies(leaf, steps)
 
     @property
     def reads_pairs(self) -> bool:
-        """If a window is too short for it. It then improves with every fit."""
+        """If a window is too short for it."""
         return self.steps > WINDOW
+
+    @property
+    def accumulates(self) -> bool:
+        """Each fit adds to what the earlier ones have learned, and so is always taken."""
+        return self.reads_pairs or self.reads_graph

@@ -78,7 +78,7 @@ def choose(
         lately = min(share, math.sqrt(share * trial.earlier_share))
         is_dropped = DIAGONAL in trial.kinds and not _earns(kind, GAIN * misfit, lately, _WORTH)
         is_dropped &= not trial.is_forced
-        is_taken = not is_dropped and (kind.reads_pairs or sums.fitted < GAIN * sums.present)
+        is_taken = not is_dropped and (kind.accumulates or sums.fitted < GAIN * sums.present)
     if not (is_taken and 0 < sums.weights < math.inf):
         return Change(DIAGONAL, None) if is_dropped else None, share
     usual = math.exp(sums.log_scales / sums.weights)  # also for a leaf that has not moved
@@ -98,7 +98,7 @@ def _best_fit(xp: Namespace, part: Part, trial: Trial) -> tuple[Kind, Fit, _Sums
     fits = {
         kind: kind.fit(xp, leaf, steps, part.factor if kind is part.kind else None)
         for kind in KINDS
-        if kind is part.kind or (kind in trial.kinds and kind.applies(leaf, trial.length))
+        if kind is part.kind or (kind in trial.kinds and kind.suits(leaf, trial.length))
     }
     # A factor improves with each fit, so a leaf leaves its structure only for a clear gain.
     kind = min(fits, key=lambda k: fits[k].cost * (GAIN if k is part.kind is not DIAGONAL else 1))

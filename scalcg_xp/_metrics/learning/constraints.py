@@ -17,8 +17,7 @@ from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched
 from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.sums import squares_of, sums_along
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
-from scalcg_xp._metrics.kinds.factor import SHORT
-from scalcg_xp._vectors import Box, Leaf, MetricOptions, Table, Total, Workspace
+from scalcg_xp._vectors import SHORT, Box, Leaf, MetricOptions, Table, Total, Workspace
 
 # The share of a gradient's norm that may break an invariant by rounding.
 _ROUNDING = {"float64": 1e-6, "float32": 3e-3}
@@ -117,13 +116,13 @@ class Constraints:
         ]
 
     def stored(self) -> dict[str, Any]:
-        return asdict(self) | {"found": [[list(each.leaf), *each[1:]] for each in self.found]}
+        return asdict(self) | {"found": [[each.leaf.stored(), *each[1:]] for each in self.found]}
 
     def find_sums(self, total: Total) -> None:
         """Any sums that are zero make that of their whole array zero, which is quick to see."""
         space, xp, g = self._space, self._space.xp, self._space.v.g
         whole = Leaf(0, (space.size,))
-        leaves = [leaf for leaf in self._options.leaves or [whole] if leaf.size]
+        leaves = [Leaf(*leaf[:3]) for leaf in self._options.leaves or [whole] if leaf.size]
         sums, candidates = (
             _of_leaves(xp, leaves, g).reshape(-1, 2) if leaves else np.zeros((0, 2)),
             [],

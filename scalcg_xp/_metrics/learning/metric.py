@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scalcg_xp._basics.arrays import Array, joined, library_name
+from scalcg_xp._basics.arrays import Array, fetched, joined, library_name
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._metrics.kinds.factor import Kind
@@ -37,6 +37,7 @@ class LearnedMetric(DiagonalMetric):
         self._leaves = list(options.leaves or [Leaf(0, (space.size,))][: space.size])
         self._constraints, self._gmax = Constraints(space, options), 1.0
         self._search: Search | None = Search(space, options, self._leaves)
+        self._zeros = np.zeros(2)  # whether the latest step ended some, and left some
         self._use(None)
 
     @classmethod
@@ -66,19 +67,26 @@ class LearnedMetric(DiagonalMetric):
     def start(self, scalars: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         super().start(scalars, arrays)
         self._constraints = Constraints(self.space, self.options, **scalars.get("constraints", {}))
+        self.is_stale = bool(scalars) and scalars.get("graphs", []) != self._checksums()
         if self._search and scalars.get("search"):
             self._search.start(scalars["search"], arrays)
-        if "factors" in scalars:
+        if "factors" in scalars and not self.is_stale:
             self._gmax = scalars["gmax"]
-            self._use(Structure.from_stored(self.space, scalars, arrays))
+            self._use(Structure.from_stored(self.space, scalars, arrays, self._leaves))
+        self.doubts_zeros = scalars.get("doubts_zeros", False)
         if scalars.get("has_given_up"):
             self.give_up()
+
+    def _checksums(self) -> list[list[int]]:
+        return [[leaf.start, leaf.graph.checksum] for leaf in self._leaves if leaf.graph]
 
     def stored(self) -> StoredMetric:
         own = self._structure.stored() if self._structure else super().stored()[1:]
         search, window = self._search.stored() if self._search else (None, {})
         scalars: dict[str, Any] = {"constraints": self._constraints.stored(), "search": search}
         scalars |= {"has_given_up": self.has_given_up, "gmax": self._gmax}
+        if self.options.has_graph:
+            scalars |= {"graphs": self._checksums(), "doubts_zeros": self.doubts_zeros}
         return StoredMetric(self.name, own[0] | scalars, own[1] | window)
 
     def apply(self, g: Array) -> Array:
@@ -105,6 +113,10 @@ class LearnedMetric(DiagonalMetric):
                     search.observe(move.secant, self._parts)
                 finally:
                     self.is_due |= search.is_due
+                if search.is_trusting and search.is_due:
+                    xp, v = self.space.xp, self.space.v
+                    was_zero, is_zero = v.g == 0, v.trial_g == 0
+                    self._zeros = fetched(xp, [xp.any(was_zero & a) for a in (~is_zero, is_zero)])
 
     def constrain(self, total: Total) -> None:
         constraints = self._constraints
@@ -119,6 +131,9 @@ class LearnedMetric(DiagonalMetric):
 
     def refit(self, pairs: int, total: Total) -> Table | None:
         search, self.is_due = self._search, False
+        if search and search.is_trusting and search.is_due:
+            # Frozen entries keep their zeros, so the probe is only for zeros that are retreating.
+            self.doubts_zeros = bool(total(self._zeros).all())
         if search and search.is_due and (new := search.refit(self._leading, self._parts(), total)):
             return self._change_to(new, pairs, total)
         return super().refit(pairs, total) if self.needs_renewal else None
@@ -130,7 +145,8 @@ class LearnedMetric(DiagonalMetric):
             self._use(Structure(self.space, new.kind, new.parts or []))
             if total(np.array([mixed != self._mixed_leaves()], float))[0]:
                 self._constraints.find_symmetries(self._mixed_leaves(), total)
-            if new.kind.reads_pairs or self.options.bounded or self._is_short(total):
+            is_worth = new.kind.reads_pairs or self.options.bounded or self._is_short(total)
+            if is_worth and not total(np.array([bool(old and not old.has_inverse)], float))[0]:
                 return self.take_over(old.raw if old else None, pairs)
             self.space.v.mg = None
             return np.zeros((0, 0))
@@ -172,6 +188,8 @@ class LearnedMetric(DiagonalMetric):
     def give_way(self, intact: bool) -> None:
         self._search = None
         self.forget()
+        for graph in filter(None, (leaf.graph for leaf in self._leaves)):
+            graph.on_device = None
 
     def begin_objective(self, afresh: bool) -> None:
         self._constraints = Constraints(self.space, self.options)

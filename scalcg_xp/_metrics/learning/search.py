@@ -51,11 +51,15 @@ class Search:
     def __init__(self, space: Workspace, options: MetricOptions, leaves: list[Leaf]) -> None:
         self._space, self._is_forced = space, options.name not in ("auto", DIAGONAL.name)
         self._screened: dict[Kind, list[Leaf]] = {}  # for each kind that may be taken
+        self._entries = dict.fromkeys(KINDS, 0)
         for kind in (kind for kind in KINDS if options.name in ("auto", kind.name)):
             count, least = self._count(kind), 0 if self._is_forced else kind.least_size
-            own = [leaf for leaf in leaves if leaf.size >= least and kind.applies(leaf, count)]
-            if count >= WINDOW and (own or options.is_split):
+            own = [leaf for leaf in leaves if leaf.size >= least and kind.suits(leaf, count)]
+            # A graph's fits drop the pairs that another kind would read.
+            is_barred = kind.reads_pairs if options.has_graph else kind.reads_graph
+            if count >= WINDOW and (own or options.is_split) and not is_barred:
                 self._screened[kind] = sorted(own, key=lambda leaf: -leaf.size)[:_MOST_SCREENED]
+                self._entries[kind] = sum(map(kind.entries, own))
             elif self._is_forced:
                 raise ValueError(
                     f"precond={kind.name!r} needs {kind.needs}. It must not be sharded over "
@@ -63,11 +67,17 @@ class Search:
                 )
         # On a small problem the first screening would take half an iteration's time.
         is_small = space.size < SMALL // 2 and not (self._is_forced or options.is_split)
-        self._at = _Schedule(*[WINDOW * (1 + is_small)] * 2)
+        self._first = WINDOW // 2 * options.has_graph  # the step of a fit that is taken on trust
+        self._at = _Schedule(*[self._first or WINDOW * (1 + is_small)] * 2)
         self._taken: Kind | None = None  # by the latest fit that changed the metric
         self._tried: list[Kind] = []  # by the next fit
         self._window: Window | None = None
         self.is_due = False
+
+    @property
+    def is_trusting(self) -> bool:
+        """Whether the next step ends the first window, after which a graph is taken on trust."""
+        return self._window is not None and self._at.next_review == self._first
 
     def _count(self, kind: Kind) -> int:
         """The usual number of steps in a fit."""
@@ -75,7 +85,8 @@ class Search:
 
     def start(self, stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         self._at = _Schedule(**stored["schedule"])
-        self._taken = None if stored["taken"] is None else KINDS[stored["taken"]]
+        taken = None if stored["taken"] is None else KINDS[stored["taken"]]
+        self._taken = taken if taken in self._screened else None
         self._tried = [KINDS[k] for k in stored["tried"] if KINDS[k] in self._screened]
         if stored["window"] and self._tried:
             self._window = Window.from_stored(self._space, stored["window"], arrays)
@@ -137,7 +148,8 @@ class Search:
         count, kinds = max(map(self._count, self._tried)), self._tried + [DIAGONAL] * at.is_review
         newest, taken = dict(list(self.pairs().items())[-count:]), self._taken
         steps = self._window.steps if self._window else steps_of_pairs(self._space, newest, parts)
-        trial = Trial(kinds, steps, count, at.steps, at.share, self._is_forced)
+        is_forced = self._is_forced or self.is_trusting
+        trial = Trial(kinds, steps, count, at.steps, at.share, is_forced)
         change, at.share = choose(self._space.xp, leading, parts, trial, total)
         if change:
             taken, parts = None if change.parts is None else change.kind, change.parts or []
@@ -157,7 +169,8 @@ class Search:
         """
         passed = total(np.array([kind in self._tried for kind in KINDS], float))
         if passed.any():
-            is_short = np.array([kind.vectors for kind in KINDS]) > self._room()
+            needed = [kind.vectors * self._space.size + self._entries[kind] for kind in KINDS]
+            is_short = np.array(needed) > self._room()
             passed *= total(is_short.astype(float), replicas=True) == 0
         self._tried = [kind for kind, flag in zip(KINDS, passed, strict=True) if flag]
         if not self._tried or (self._taken and self._taken not in self._tried):
@@ -168,9 +181,9 @@ class Search:
         return bool(self._tried) and not self._window
 
     def _room(self) -> float:
-        """In vectors. The pairs to come take theirs first, and the objective half of the rest."""
+        """In numbers. The pairs to come take theirs first, and the objective half of the rest."""
         x, pairs, n = self._space.v.x, self._space.v.pairs, self._space.size
         if not n or (on_host(x) and n < LEAST_N_TO_ASK_THE_HOST):
             return np.inf
         width = np.dtype(dtype_name(x.dtype)).itemsize
-        return float((free_bytes(x) - pairs.bytes_to_come) / (2 * n * width))
+        return float((free_bytes(x) - pairs.bytes_to_come) / (2 * width))

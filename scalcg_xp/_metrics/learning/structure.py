@@ -11,8 +11,8 @@ from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, library
 from scalcg_xp._basics.jitting import jitted
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
-from scalcg_xp._metrics.kinds.factor import SHORT, Factor, Kind
-from scalcg_xp._vectors import Leaf, Workspace
+from scalcg_xp._metrics.kinds.factor import Factor, Kind
+from scalcg_xp._vectors import SHORT, Leaf, Workspace
 
 
 class Part(NamedTuple):
@@ -66,16 +66,19 @@ class Structure:
         )
 
     @classmethod
-    def from_stored(cls, space: Workspace, stored: Any, arrays: Mapping[str, Array]) -> "Structure":
-        xp, parts = space.xp, []
+    def from_stored(
+        cls, space: Workspace, stored: Any, arrays: Mapping[str, Array], leaves: list[Leaf]
+    ) -> "Structure":
+        xp, parts, graphs = space.xp, [], {leaf.start: leaf.graph for leaf in leaves}
         for k, each in enumerate(stored["factors"]):
+            kind, leaf = KINDS[each["kind"]], Leaf.from_stored(each["leaf"])
+            leaf = leaf._replace(graph=graphs.get(leaf.start) if kind.reads_graph else None)
             dtype, prefix = xp.float32 if each["is_single"] else space.v.x.dtype, f"factor{k}_"
             own = {
                 key.removeprefix(prefix): cast(xp, space.copy_in(arrays[key]), dtype)
                 for key in arrays
                 if key.startswith(prefix)
             }
-            kind, leaf = KINDS[each["kind"]], Leaf.from_stored(each["leaf"])
             parts.append(
                 Part(leaf, kind, kind.factor(xp, leaf, own, each["scalars"]), each["scale"])
             )
@@ -84,7 +87,11 @@ class Structure:
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         described, arrays = [], dict[str, Array]()
         for k, (_, kind, factor, scale) in enumerate(self.parts):
-            own = {"kind": KINDS.index(kind), "leaf": list(factor.leaf), "scalars": factor.scalars}
+            own = {
+                "kind": KINDS.index(kind),
+                "leaf": factor.leaf.stored(),
+                "scalars": factor.scalars,
+            }
             described.append(own | {"is_single": factor.dtype == self._xp.float32, "scale": scale})
             arrays |= {f"factor{k}_{key}": array for key, array in factor.arrays.items()}
         return {"kind": KINDS.index(self.kind), "factors": described}, arrays
@@ -93,6 +100,10 @@ class Structure:
         """There is none if the run was resumed with other leaves."""
         own = (p for p in self.parts if (p.leaf.start, p.leaf.size) == (leaf.start, leaf.size))
         return next(own, Part(leaf, DIAGONAL))._replace(leaf=leaf)
+
+    @property
+    def has_inverse(self) -> bool:
+        return all(part.factor.has_inverse for part in self.parts)
 
     def raw(self, kept: Array) -> Array:
         return self.times(kept, 1.0, inverse=True)

@@ -11,11 +11,11 @@ from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._metrics.kinds.axes import part, stride_for
 from scalcg_xp._metrics.kinds.evidence import FEW, SAMPLE, Latest, Sample
-from scalcg_xp._metrics.kinds.factor import GAIN, SHORT
+from scalcg_xp._metrics.kinds.factor import GAIN
 from scalcg_xp._metrics.kinds.grid.factor import SHORTEST_AXIS, long_axes
 from scalcg_xp._metrics.kinds.grid.hats import Hats
 from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, Axis, transformed
-from scalcg_xp._vectors import Leaf, Table
+from scalcg_xp._vectors import SHORT, Leaf, Table
 
 Lines: TypeAlias = list[tuple[Array, Array]]
 """For each long axis, the s and y of a stack of steps on some lines along it."""

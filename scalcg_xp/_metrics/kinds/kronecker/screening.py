@@ -6,9 +6,9 @@ from scalcg_xp._basics.arrays import Namespace, fetched
 from scalcg_xp._basics.linalg import transposed
 from scalcg_xp._basics.precision import full_precision_matmul
 from scalcg_xp._metrics.kinds.evidence import Sample
-from scalcg_xp._metrics.kinds.factor import SHORT, WINDOW
+from scalcg_xp._metrics.kinds.factor import WINDOW
 from scalcg_xp._metrics.kinds.kronecker.factor import is_dense, lengths_of
-from scalcg_xp._vectors import Leaf
+from scalcg_xp._vectors import SHORT, Leaf
 
 # The rows that are compared. The corner has that many a side or, up to four times as many, an
 # eighth of the leaf: a false alarm costs more on a larger leaf, and longer rows make it rarer.
