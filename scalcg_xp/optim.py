@@ -34,9 +34,13 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         max_step: The most that any entry of a parameter may move in one iteration or trial.
         precond: The name of a metric, as for `minimize`. Or a function from a list of tensors,
             one for each parameter that has a gradient, to M times that list.
+        graph: Which rows of a parameter are neighbours, as for `minimize`. For several
+            parameters, a list with a graph or None for each.
     """
 
-    precond: Any = None  # a pickle of an earlier release has none
+    # A pickle of an earlier release has neither.
+    precond: Any = None
+    graph: Any = None
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         memory: int | str | None = None,
         max_step: float | None = None,
         precond: str | Callable[[list[Any]], list[Any]] | None = None,
+        graph: Any = None,
     ) -> None:
         if not lr >= 0:
             raise ValueError(f"lr must be zero or more, not {lr}.")
@@ -75,7 +80,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         }
         super().__init__(params, defaults)
         # These stay out of the state_dict, which must load with weights_only.
-        self.bounds = bounds
+        self.bounds, self.graph = bounds, graph
         self.precond = None if precond is None else checks.precond("precond", precond)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -88,7 +93,8 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "bounds": self.bounds, "precond": self.precond}
+        own = {"bounds": self.bounds, "precond": self.precond, "graph": self.graph}
+        return {**super().__getstate__(), **own}
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot, which later steps leave as it is."""
@@ -113,7 +119,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
             return Closure(closure, [])()
         stored = self.state[listed[0]]
         with torch.no_grad():
-            parameters = Parameters(listed, closure)
+            parameters = Parameters(listed, closure, self.graph)
             with_room(stored, lambda: parameters.start(self.bounds))
             iterations = (
                 take_step(stored, parameters, options, self.precond) if parameters.free else 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from scalcg_xp._basics.status import Status
-from scalcg_xp._input import OPTION_NAMES
+from scalcg_xp._input import OPTION_NAMES, OnFlatRows
 from scalcg_xp._minimize import minimize
 from scalcg_xp._reporting import wants_result
 
@@ -25,6 +25,8 @@ def scipy_method(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: A
     keywords = {name: keywords[name] for name in keywords if name not in ("hess", "hessp")}
     direct = {name: keywords.pop(name) for name in _KEYWORDS if name in keywords}
     options = {name: keywords.pop(name) for name in OPTION_NAMES if name in keywords}
+    if options.get("graph") is not None:  # SciPy takes only a flat x0
+        options["graph"] = OnFlatRows(options["graph"])
     callback: Any = options.get("callback")
     if wants_result(callback):
         options["callback"] = lambda intermediate_result: callback(

@@ -74,6 +74,7 @@ def run_checks(xp: Namespace, device: Any = None, sizes: Sequence[int] = SIZES) 
         error = abs(result.fun / _TORSION_MINIMUM - 1) if result.success else np.inf
         yield Check(f"{precision} solve of torsion", error, max(_TOLERANCE[precision], 1e-8))
         yield from (_learned(xp, device, wanted, precision, name) for name in ("grid", "kronecker"))
+        yield _graph(xp, device, wanted, precision)
 
 
 def _learned(xp: Namespace, device: Any, wanted: str, precision: str, name: str) -> Check:
@@ -100,6 +101,26 @@ def _learned(xp: Namespace, device: Any, wanted: str, precision: str, name: str)
     result = minimize(objective, x0, jac=True, grtol=1e-5, maxfev=calls, **options)
     error = np.abs(to_host(result.x) - target).max() if result.precond == name else np.inf
     return Check(f"{precision} {name} metric", float(error), 0.01)
+
+
+def _graph(xp: Namespace, device: Any, wanted: str, precision: str) -> Check:
+    """A chain with a hub, of one to three coordinates. A diagonal leaves an error of 0.6."""
+    rows, errors = np.arange(2400), []
+    edges = np.stack([rows[1:], np.where(rows < 1200, rows, 0)[:-1]])
+    for width in (1, 2, 3) if wanted == "fused" else (1,):
+        target = np.sin(np.outer(rows, np.arange(1, width + 1)) / 300)
+
+        def objective(x: Array, target: Array = target) -> tuple[float, Array]:
+            u = to_host(x) - target
+            g = 3e-4 * u  # with less, float32 could take the sum of g for a constraint
+            for sign, ends in zip((1, -1), edges, strict=True):
+                np.add.at(g, ends, sign * (u[edges[0]] - u[edges[1]]))
+            return float(np.vdot(u, g) / 2), moved(g, xp, device, x.dtype)
+
+        x0 = moved(0 * target, xp, device, getattr(xp, precision))
+        found = minimize(objective, x0, jac=True, graph=edges, kernels=wanted, gtol=0, maxfev=60)
+        errors.append(np.abs(to_host(found.x) - target).max())
+    return Check(f"{precision} graph metric", float(np.max(errors)), 0.02)
 
 
 def _filters(xp: Namespace, device: Any, precision: str) -> Check:

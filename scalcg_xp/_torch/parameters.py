@@ -9,7 +9,7 @@ import torch
 
 from scalcg_xp._basics.arrays import Array, has_float64
 from scalcg_xp._basics.bounds import Bounds
-from scalcg_xp._input import box_for, prepare
+from scalcg_xp._input import ForEachLeaf, box_for, prepare
 from scalcg_xp._torch.closure import Closure
 from scalcg_xp._torch.overlap import refuse_shared_memory
 from scalcg_xp._torch.ranks import Ranks
@@ -27,8 +27,8 @@ class Parameters:
     box: Box | None
     ranks: Ranks | None
 
-    def __init__(self, parameters: list[Array], closure: Callable[[], Any]) -> None:
-        self._all, self.closure = parameters, Closure(closure, parameters)
+    def __init__(self, parameters: list[Array], closure: Callable[[], Any], graph: Any) -> None:
+        self._all, self.closure, self.graph = parameters, Closure(closure, parameters), graph
         self._numbers: list[int] = []
         self._choose(
             [k for k, p in enumerate(parameters) if p.requires_grad] or range(len(parameters))
@@ -89,6 +89,21 @@ class Parameters:
             Leaf(start, tuple(tensor.shape) or (1,), p.is_complex() and p.ndim > 0)
             for start, tensor, p in zip(starts, tensors, self.free, strict=False)
         ]
+
+    def graphs(self) -> ForEachLeaf | None:
+        """For a new run."""
+        if (graph := self.graph) is None:
+            return None
+        is_listed = isinstance(graph, (list, tuple)) and all(
+            each is None or len(getattr(each, "shape", ())) == 2 for each in graph
+        )
+        given = graph if is_listed else [graph]
+        if len(given) != len(self._all):
+            raise ValueError(
+                f"graph is for {len(given)} parameters, but there are {len(self._all)}. Give a "
+                "list with an array or a sparse matrix for each, or None where it has no graph."
+            )
+        return ForEachLeaf([(f"The graph of parameter {k}", given[k]) for k in self._numbers])
 
     def write(self, x: Array) -> None:
         for tensor, piece in zip(self._tensors(), x.split(self._sizes), strict=True):

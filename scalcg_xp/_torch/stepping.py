@@ -37,7 +37,7 @@ class LiveRun:
         self, parameters: Parameters, options: Options, precond: Any, state: State | None
     ) -> None:
         self.relay, self._terms = Relay(), _terms(parameters, options, precond)
-        self._box, self.relay.parameters = parameters.box, parameters
+        self._box, self._graph, self.relay.parameters = parameters.box, parameters.graph, parameters
         settings = Settings(
             self.relay.objective,
             parameters.x0,
@@ -45,6 +45,7 @@ class LiveRun:
             bounds=parameters.bounds,
             memory=options.history_size,
             precond=self.relay.flat(precond) if callable(precond) else precond,
+            graph=parameters.graphs(),
             max_step=options.max_step,
             gtol=0.0,
             callback=self.relay.watch,
@@ -58,9 +59,8 @@ class LiveRun:
             self.run.close()
 
     def suits(self, parameters: Parameters, options: Options, precond: Any) -> bool:
-        return self._terms == _terms(parameters, options, precond) and _same(
-            self._box, parameters.box
-        )
+        is_alike = self._graph is parameters.graph and _same(self._box, parameters.box)
+        return is_alike and self._terms == _terms(parameters, options, precond)
 
     def snapshot(self) -> dict[str, Any] | None:
         if (state := self.run.state()) is None:
