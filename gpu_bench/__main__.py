@@ -15,6 +15,7 @@ _BENCHMARKS = {
     "evaluations": "calls of the objective, on real data and test problems",
     "field": "evaluations and seconds on workloads from scientific libraries",
     "grids": "the learned grid metric, on images, volumes and fields",
+    "graphs": "the metric on a graph, on meshes, a crystal and networks",
     "verdicts": "false successes and failures, in random units",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS and SOAP",

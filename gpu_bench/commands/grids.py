@@ -63,7 +63,8 @@ def run(arguments: argparse.Namespace) -> None:
     counts = _torsion(arguments.sizes) if arguments.sizes else {}
     if arguments.plot:
         title = "Torsion, to a relative 1e-6 in f"
-        plots.against_size(title, arguments.sizes, counts, shares, arguments.plot)
+        beside = "scalcg+ on images, fields and other arrays"
+        plots.against_size(title, arguments.sizes, counts, beside, shares, arguments.plot)
 
 
 def _workloads(names: list[str], starts: int) -> dict[str, float]:
@@ -73,7 +74,7 @@ def _workloads(names: list[str], starts: int) -> dict[str, float]:
     def rows() -> Iterator[list[object]]:
         for name, workload in available(_WORKLOADS, names):
             shaped, flat, diagonal, peer = (
-                _descents(solver, workload, starts, is_flat)
+                descents(solver, workload, starts, is_flat)
                 for solver, is_flat in (
                     (solvers.ours(), False),
                     (solvers.ours(), True),
@@ -103,7 +104,7 @@ def _workloads(names: list[str], starts: int) -> dict[str, float]:
     return {name + " (no grid)" * (name in NO_GRIDS): row[0] for name, row in shares.items()}
 
 
-def _descents(
+def descents(
     solver: solvers.Solver, workload: Workload, starts: int, is_flat: bool
 ) -> list[Descent]:
     shape, bounds = (-1,) if is_flat else workload.shape, workload.bounds

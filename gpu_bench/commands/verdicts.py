@@ -1,8 +1,8 @@
 """How often the verdict is wrong, with default settings, on small problems in random units.
 
 A success is false if the gap in f is over 1e-3 of the first gap and over 100 roundings. A failure
-is false if the gap is within 4 roundings. The last table compares the default with
-precond="identity", in f, in any constraint and in the size of x.
+is false if the gap is within 4 roundings. The last tables compare the default, and a run with
+a graph, with precond="identity": in f, in any constraint and in the size of x.
 """
 
 import argparse
@@ -63,14 +63,16 @@ def run(arguments: argparse.Namespace) -> None:
         write_line, "scalcg+ where a gradient is small far from the minimum", header, traps
     )
     header = ["kind" + " " * 13, "problems", *OUTCOMES, "calls, as a share"]
-    pairs = ([k, arguments.problems, *in_twins(k, arguments.problems)] for k in twins.KINDS)
-    stream_table(write_line, 'The default against precond="identity"', header, pairs)
+    for title, count in (("The default", arguments.problems), ("graph=", arguments.problems // 4)):
+        pairs = ([k, count, *in_twins(k, count, title == "graph=")] for k in twins.KINDS if count)
+        stream_table(write_line, f'{title} against precond="identity"', header, pairs)
 
 
-def in_twins(kind: str, count: int) -> list[float]:
+def in_twins(kind: str, count: int, has_graph: bool) -> list[float]:
     """How often each of the `OUTCOMES` occurs, and the geometric mean of the share of calls."""
-    seeds = tqdm(range(count), disable=None, leave=False)
-    verdicts, shares = zip(*(twins.Twin.draw(k, kind).verdict() for k in seeds), strict=True)
+    drawn = (twins.Twin.draw(k, kind) for k in tqdm(range(count), disable=None, leave=False))
+    found = (twin.verdict(graph=twin.neighbours if has_graph else None) for twin in drawn)
+    verdicts, shares = zip(*found, strict=True)
     return [*map(verdicts.count, OUTCOMES), geometric_mean(shares)]
 
 

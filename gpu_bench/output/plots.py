@@ -139,6 +139,7 @@ def against_size(
     title: str,
     sizes: Sequence[int],
     evaluations: Costs,
+    title_of_shares: str,
     shares: Mapping[str, float],
     path: Path,
 ) -> None:
@@ -150,7 +151,7 @@ def against_size(
     axes.set(title=title, xlabel="variables", ylabel="evaluations (fewer is better)")
     axes.legend(frameon=False)
     for beside in others:
-        _shares(beside, "scalcg+ on images, fields and other arrays", shares)
+        _shares(beside, title_of_shares, shares)
     for each in (axes, *others):
         each.spines[["top", "right"]].set_visible(False)
     _save(figure, path)

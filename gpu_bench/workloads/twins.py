@@ -147,6 +147,13 @@ class Twin(NamedTuple):
             int(random.integers(10, 120)),
         )
 
+    @property
+    def neighbours(self) -> Any:
+        """The edges along the axes of its data, whether or not its Hessian has them."""
+        rows = np.arange(self.calls[0].data.size).reshape(self.calls[0].data.shape)
+        ends = ([np.delete(rows, end, k).ravel() for k in range(rows.ndim)] for end in (0, -1))
+        return np.stack(list(map(np.concatenate, ends)))
+
     def objective(self, x: Any, call: int = -1) -> tuple[Any, Any]:
         times, data, seen, kept = self.calls[call]
         r = seen(times(x.reshape(data.shape) / self.unit) - data)

@@ -178,3 +178,16 @@ def test_paper_is_resumable(tmp_path):
     assert f"{len(lines) - 4} of {len(lines) - 1} runs" in bench("paper --quick --out", tmp_path)
     again = (tmp_path / "runs.csv").read_text().splitlines(keepends=True)
     assert (again[:-3], len(again)) == (lines[:-3], len(lines))
+
+
+def test_graphs(capsys, tmp_path):
+    options = "--only ball layout --starts 1 --sizes 400 --plot".split()  # noqa: SIM905
+    assert main(["graphs", *options, str(tmp_path / "graphs.png")]) == 0
+    (ball,), _, (layout,), (jumps,) = tables(capsys.readouterr().out)
+    assert float(ball["of L-BFGS-B"]) < 0.3
+    assert int(layout["higher"]) + int(layout["lower"]) <= 1
+    own, plain, expert = (
+        int(jumps[name].split()[0]) for name in ("graph=", 'precond="diagonal"', "L-BFGS + PyAMG")
+    )
+    assert own < min(plain, expert) / 2
+    assert (tmp_path / "graphs.png").exists()

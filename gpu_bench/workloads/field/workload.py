@@ -17,6 +17,7 @@ class Workload(NamedTuple):
     precond: Callable[[Any], Any] | None = None  # one that its field would use
     starts: int = 3
     shape: tuple[int, ...] | None = None  # in which its field holds x
+    graph: Any = None  # the edges or cells that join the rows of that shape
 
 
 def from_torch(loss: Callable[[Any], Any], shape: tuple[int, ...]) -> Objective:
