@@ -47,6 +47,11 @@ def test_poisson_preconditioner(tmp_path):
     assert max(learned, by_hand) < plain / 5
 
 
+def test_mesh(tmp_path):
+    plain, learned = numbers_from("mesh", r"(\d+) evaluations", tmp_path)
+    assert learned < plain / 3
+
+
 def test_deconvolution(tmp_path):
     free, nonnegative = numbers_from("deconvolution", r"error (\d\.\d+)", tmp_path)
     assert nonnegative < free / 2

@@ -19,13 +19,15 @@ OPTIONS = {
     "A function as `precond`": {"precond": lambda v: v},
     "The grid metric, two axes": {"precond": "grid"},
     "The Kronecker metric, two axes": {"precond": "kronecker"},
+    "A graph with one level above the dense one, in the steps before a fit": {"precond": "graph"},
     '`memory="full"`': {"memory": "full", "precond": None},
     "The portable kernels, with 8 pairs": {"kernels": "portable"},
 }
 
 
 @pytest.mark.parametrize("row", OPTIONS)
-def test_the_manual_has_the_usual_launches_and_transfers(gpu, row):
+def test_the_manual_has_the_usual_launches_and_transfers(gpu, row, monkeypatch):
+    monkeypatch.setattr("scalcg_xp._metrics.kinds.graph.factor._DENSE", 200)
     xp, problem, stretches = get_backend("cupy"), problems.get("nondquar", 360, xp="cupy"), []
 
     def objective(x):

@@ -47,6 +47,7 @@ def test_every_call_fits_the_real_signature():
             minimize(problem, problem.x0, jac=True, kernels=kernels, x_scale=2.0)
         for name in ("grid", "kronecker"):
             assert selftest._learned(get_backend("cupy"), None, "fused", "float32", name).passed
+        assert selftest._graph(get_backend("cupy"), None, "fused", "float32").passed
         assert bench(["throughput", "--backend=cupy", "--n=400", "--repeats=1"]) == 0
     calls = {call for call in gpu.calls if "__" not in call[0] or "RawKernel" in call[0]}
     assert {"RawModule", "RawKernel.__call__", "ndarray.get", "empty"} <= {c[0] for c in calls}

@@ -18,6 +18,7 @@ from scalcg_xp._distributed import mpi
 from scalcg_xp._metrics.kinds.grid import fitting
 from scalcg_xp._metrics.learning.search import Search
 from scalcg_xp._vectors.pairs import Pairs
+from tests.metrics.meshes import Truss
 
 COMM = MPI.COMM_WORLD
 IS_LAST = COMM.rank == COMM.size - 1
@@ -142,6 +143,22 @@ def on_a_grid(precond=None, fault=None):
     return {"drift": drift} | {k: result[k] for k in ("fun", "nfev", "precond", "success")}
 
 
+def on_a_graph(precond=None, has_graph=True):
+    """Each rank has a strip of a mesh, and gives the edges inside it."""
+    truss = Truss(1500)
+    strips = np.array_split(order := np.argsort(truss.points[:, 1]), COMM.size)
+    own, places = strips[COMM.rank], np.argsort(order)
+
+    def share(x):
+        f, g = truss(np.concatenate(COMM.allgather(x))[places])
+        return f / COMM.size, g[own]
+
+    graph = truss.matrix[own][:, own] if has_graph else None
+    options = {"graph": graph, "precond": precond, "comm": COMM, "grtol": 1e-5}
+    result = minimize(share, truss.x0[own], jac=True, **options)
+    return {k: result[k] for k in ("fun", "nfev", "precond", "success")}
+
+
 def fitted_diagonal():
     weights = np.geomspace(1e-7, 1, N)[MINE]
     return solve(lambda x: (weights @ (x - 1) ** 2, 2 * weights * (x - 1)), gtol=1e-11, memory=0)
@@ -221,6 +238,9 @@ def scenarios(folder):
         "mixed checkpoints": lambda: mixed_checkpoints(folder, missing=False),
         "missing checkpoint": lambda: mixed_checkpoints(folder, missing=True),
         "progress": progress,
+        "graph": on_a_graph,
+        "graph, diagonal": lambda: on_a_graph("diagonal"),
+        "graph, on some": lambda: on_a_graph(has_graph=not IS_LAST),
         "grid": on_a_grid,
         "grid, diagonal": lambda: on_a_grid("diagonal"),
         "grid, no room": lambda: on_a_grid(fault=MemoryError),

@@ -84,6 +84,15 @@ def test_one_small_collective_per_evaluation(outcomes):
     assert large["renewals"] == 1
 
 
+def test_each_rank_gives_the_edges_among_its_own_rows(outcomes):
+    graph, diagonal, some = (agreed(outcomes[f"graph{k}"]) for k in ("", ", diagonal", ", on some"))
+    assert graph["precond"] == "graph"
+    assert graph["nfev"] < 0.4 * diagonal["nfev"]
+    for run in (graph, some):
+        assert run["success"]
+        assert run["fun"] == pytest.approx(diagonal["fun"], rel=1e-7)
+
+
 def test_each_rank_filters_its_own_rows(outcomes):
     grid, diagonal, cramped = (
         agreed(outcomes[f"grid{k}"]) for k in ("", ", diagonal", ", no room")
