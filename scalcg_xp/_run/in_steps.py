@@ -24,7 +24,7 @@ class StepResult(NamedTuple):
 
 
 class RunInSteps(Run):
-    """x0 is flat. Only the limits, the tolerance and x may change from one step to the next."""
+    """Only the limits, the tolerance and x may change from one step to the next."""
 
     _is_watched = True
 
@@ -67,6 +67,11 @@ class RunInSteps(Run):
         """For the objective to ask: whether it is called at x itself."""
         return self._layer.space.v.trial_step == 0
 
+    @property
+    def direction(self) -> Array:
+        """That of the next step, on the run's own array."""
+        return self._layer.space.borrow("d")
+
     def is_at(self, x: Array) -> bool:
         return bool((self._layer.space.borrow("x") == x).all())
 
@@ -81,7 +86,14 @@ class RunInSteps(Run):
         """If memory runs out in `work`, the run frees some and it is called again."""
         return self._recovery.attempt(work)
 
-    def step(self, iterations: float, evaluations: float, gtol: float) -> StepResult:
+    def step(
+        self, iterations: float, evaluations: float, gtol: float, max_step: float | None = None
+    ) -> StepResult:
+        """A `max_step` replaces the one that the run has."""
+        if max_step:
+            self._terms = self._terms._replace(
+                method=replace(self._terms.method, max_step=max_step)
+            )
         it, objective, recovery = self._monitor.it, self._objective, self._recovery
         before, objective.maxfev = it.nit if it else 0, objective.nfev + evaluations
         tolerances = replace(self._terms.tolerances, maxiter=before + iterations, gtol=gtol)
