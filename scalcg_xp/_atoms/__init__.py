@@ -1,0 +1,1 @@
+"""The parts of the optimizer for ASE. Each file imports ASE."""
