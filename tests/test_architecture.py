@@ -10,10 +10,10 @@ ROOT = Path(scalcg_xp.__file__).parent
 ORDER = [
     *("_basics", "_vectors", "_kernels", "_metrics", "_algorithm", "_distributed", "_input"),
     *("_objective", "_checkpoints", "_reporting", "_run", "_minimize", "problems", "_frontends"),
-    *("_torch", "optim", "_pickling", "__init__", "__main__"),
+    *("_torch", "optim", "_atoms", "ase", "_pickling", "__init__", "__main__"),
 ]
 # Their files stand alone, so each is its own door.
-OPEN = "_basics", "_frontends", "_torch"
+OPEN = "_basics", "_frontends", "_torch", "_atoms"
 
 
 def imports_by_part():
