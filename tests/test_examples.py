@@ -37,6 +37,12 @@ def test_torch_model(tmp_path):
     assert error < 0.02
 
 
+def test_relaxing_atoms(tmp_path):
+    steps, energy, our_steps, our_energy = numbers_from("relaxing_atoms", r" ([\d.]+) ", tmp_path)
+    assert our_steps < steps / 3
+    assert our_energy == pytest.approx(energy, abs=0.005)
+
+
 def test_pinn(tmp_path):
     limited, full = numbers_from("pinn", r"loss ([\d.e-]+)", tmp_path, verdict="loss")
     assert full < limited / 30
@@ -67,8 +73,9 @@ def snippets(document):
 
 @pytest.mark.parametrize("document", list(filter(snippets, DOCUMENTS)), ids=lambda path: path.name)
 def test_snippets_run(document, tmp_path):
-    check = "assert res.success, res\n"
-    assert run_python("-c", "".join(snippets(document)) + check, cwd=tmp_path).returncode == 0
+    code = "".join(snippets(document))
+    check = "assert res.success, res\n" if "res = " in code else ""  # the others assert themselves
+    assert run_python("-c", code + check, cwd=tmp_path).returncode == 0
 
 
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
