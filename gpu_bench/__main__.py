@@ -16,6 +16,7 @@ _BENCHMARKS = {
     "field": "evaluations and seconds on workloads from scientific libraries",
     "grids": "the learned grid metric, on images, volumes and fields",
     "graphs": "the metric on a graph, on meshes, a crystal and networks",
+    "atoms": "the optimizer for ASE against ASE's own, in calls of the calculator",
     "verdicts": "false successes and failures, in random units",
     "memory": "peak memory in vectors",
     "networks": "the torch optimizer against torch's LBFGS and SOAP",

@@ -191,3 +191,12 @@ def test_graphs(capsys, tmp_path):
     )
     assert own < min(plain, expert) / 2
     assert (tmp_path / "graphs.png").exists()
+
+
+def test_atoms(capsys):
+    assert main(["atoms", "--only", "cluster", "--starts", "1", "--fmax", "0.05"]) == 0
+    (cluster,), (lbfgs, *_) = tables(capsys.readouterr().out)
+    own, theirs = (int(cluster[name].split()[0]) for name in ("SCALCG", "LBFGS"))
+    assert float(lbfgs["share of its calls"]) == pytest.approx(own / theirs, abs=1e-3)
+    assert own < theirs / 2
+    assert (lbfgs["higher"], lbfgs["fails"], lbfgs["we fail"]) == ("0", "0", "0")

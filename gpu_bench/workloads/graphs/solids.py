@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_bench.workloads.atoms import stillinger_weber
 from gpu_bench.workloads.field import Workload
 from gpu_bench.workloads.graphs.meshes import Elements, scattered, workload
 
@@ -118,14 +119,6 @@ def of_atoms(atoms: Any, cutoff: float, spread: float, budget: int) -> Workload:
     return Workload(objective, start, budget, shape=ideal.shape, graph=edges)
 
 
-def silicon() -> Any:
-    """matscipy's Stillinger-Weber potential."""
-    from matscipy.calculators.manybody import Manybody, StillingerWeber
-    from matscipy.calculators.manybody.explicit_forms import stillinger_weber
-
-    return Manybody(**StillingerWeber(stillinger_weber.Stillinger_Weber_PRB_31_5262_Si))
-
-
 def crystal() -> Workload:
     """A bar of silicon with a notch, stretched by 3% between held ends."""
     from ase.build import bulk
@@ -139,5 +132,5 @@ def crystal() -> Workload:
     atoms.center(vacuum=5, axis=(0, 1))
     x = atoms.positions[:, 0]
     atoms.constraints = FixAtoms(mask=abs(x - x.mean()) > np.ptp(x) / 2 - 4)
-    atoms.calc = silicon()
+    atoms.calc = stillinger_weber()
     return of_atoms(atoms, 3.0, 0.02, 1000)
