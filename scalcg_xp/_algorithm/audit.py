@@ -17,7 +17,7 @@ from scalcg_xp._algorithm.state import Provenance
 
 # The share of the way back that a probe goes, and the share of the decrease since the base by which
 # f may differ from what the slopes say. The first is as long as leaves a cubic term harmless.
-_PROBES = {"float64": (1e-5, 1e-13), "float32": (1 / 32, 3e-7)}
+_PROBES = {"float64": (1e-5, 1e-13), "float32": (1 / 32, 1e-8)}
 _LONGEST_PROBE = 1 / 4
 # The most lengths that are tried, while a bend or noise may hide a missing slope.
 _MOST_LENGTHS = 3

@@ -189,6 +189,12 @@ def test_random_problems_end_as_well_as_with_the_identity(kind):
     assert verdicts.count("right") >= 11
 
 
+@pytest.mark.parametrize("seed", [21, 29, 100])
+def test_a_slight_departure_from_a_constraint_shows_in_float32(seed):
+    twin = Twin.draw(seed, "projection")
+    assert twin.verdict(graph=twin.neighbours)[0] in ("right", "false failure")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_components_that_float_keep_about_their_place(seed):
     _, _, edges = triangles(500, seed)
