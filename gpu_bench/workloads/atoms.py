@@ -68,6 +68,7 @@ def cluster() -> System:
 
     atoms = Icosahedron("Ag", 4)
     atoms.symbols[atoms.get_tags() < 4] = "Pt"
+    atoms.center(vacuum=8.0)  # PreconLBFGS needs a cell
     return System(atoms, _emt)
 
 
