@@ -2,6 +2,7 @@
 
 scalcg+ has precond="diagonal", or "grid" on a square x, and is timed once all its pairs are in use.
 The function is a weighted sum of fourth powers. With bounds, 30% of its variables end on one.
+The median of three spans of evaluations leaves out one with a review, which `throughput` counts.
 """
 
 import argparse
@@ -96,7 +97,7 @@ def _take_turns(n: int, pairs: int, arguments: argparse.Namespace) -> dict[str, 
     while not spans[0] or time.monotonic() < enough:
         for own, (solver, untimed, bounds) in zip(spans, runs, strict=True):
             problem = _as_square(side) if solver is on_a_grid else (objective, x0)
-            own += _own_seconds(solver, *problem, bounds, untimed, 3 if n <= 10**5 else 1)
+            own += _own_seconds(solver, *problem, bounds, untimed, 3)
     return {
         name: statistics.median(own) if own else math.nan
         for name, own in zip(names, spans, strict=True)

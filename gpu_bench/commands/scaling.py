@@ -1,4 +1,4 @@
-"""Time per iteration on 1 and 2 MPI ranks, at one thread each.
+"""Time per plain iteration on 1 and 2 MPI ranks, at one thread each.
 
 The objective is a diagonal quadratic, so all communication is the solver's. A plain vector
 copy on the same ranks shows how much more memory bandwidth they have.
@@ -91,7 +91,9 @@ def _work(n: int, iterations: int) -> None:
         return meter(x)
 
     x0 = np.ones_like(curvature)
-    minimize(timed, x0, jac=True, comm=comm, gtol=0, maxiter=_WARM_UP + iterations)
+    minimize(
+        timed, x0, jac=True, comm=comm, gtol=0, maxiter=_WARM_UP + iterations, precond="identity"
+    )
     # On a quadratic, each iteration is one evaluation.
     whole, inside = np.subtract(marks[_WARM_UP + iterations], marks[_WARM_UP]) / iterations
     copies = []
