@@ -2,7 +2,7 @@
 
 scalcg+ has precond="diagonal", or "grid" on a square x, and is timed once all its pairs are in use.
 The function is a weighted sum of fourth powers. With bounds, 30% of its variables end on one.
-The median of three spans of evaluations leaves out one with a review, which `throughput` counts.
+It takes the median of three spans of evaluations. Early in a run, two of them may hold a review.
 """
 
 import argparse
