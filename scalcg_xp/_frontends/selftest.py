@@ -104,15 +104,16 @@ def _learned(xp: Namespace, device: Any, wanted: str, precision: str, name: str)
 
 
 def _graph(xp: Namespace, device: Any, wanted: str, precision: str) -> Check:
-    """A chain with a hub, of one to three coordinates. A diagonal leaves an error of 0.6."""
+    """A chain with a hub, of one to three coordinates. A diagonal leaves an error above 1."""
     rows, errors = np.arange(2400), []
     edges = np.stack([rows[1:], np.where(rows < 1200, rows, 0)[:-1]])
     for width in (1, 2, 3) if wanted == "fused" else (1,):
-        target = np.sin(np.outer(rows, np.arange(1, width + 1)) / 300)
+        target = 1 + np.sin(np.outer(rows, np.arange(1, width + 1)) / 300)
 
         def objective(x: Array, target: Array = target) -> tuple[float, Array]:
             u = to_host(x) - target
-            g = 3e-4 * u  # with less, float32 could take the sum of g for a constraint
+            g = 3e-4 * u
+            g[0] += 30 * u[0]  # or float32 would take the small sum of g for a constraint
             for sign, ends in zip((1, -1), edges, strict=True):
                 np.add.at(g, ends, sign * (u[edges[0]] - u[edges[1]]))
             return float(np.vdot(u, g) / 2), moved(g, xp, device, x.dtype)

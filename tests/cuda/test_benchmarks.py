@@ -1,6 +1,5 @@
 """The GPU benchmarks, on the stand-in for CuPy. Their timings there mean nothing."""
 
-import functools
 import operator
 import sys
 
@@ -15,9 +14,15 @@ from tests.benchmarks.markdown import is_figure, tables
 
 
 def test_the_report_sizes_itself_to_a_small_card(gpu, tmp_path, monkeypatch):
-    monkeypatch.setattr(selftest, "run_checks", functools.partial(selftest.run_checks, sizes=[257]))
+    run_checks, path = selftest.run_checks, tmp_path / "report.md"
+
+    def checks_before_it_shrinks(*arguments):
+        """The check of the graph metric needs a few MB."""
+        yield from run_checks(*arguments, sizes=[257])
+        gpu.capacity = 1_200_000
+
+    monkeypatch.setattr(selftest, "run_checks", checks_before_it_shrinks)
     monkeypatch.setattr(report, "_REPEATS", 1)
-    gpu.capacity, path = 1_200_000, tmp_path / "report.md"
     assert main(["report", "--device", "1", "--largest", "1e4", "--out", str(path)]) == 0
     assert "cupy on CPU emulator" in path.read_text()
     checks, on_hardware, plain, with_pairs, solves = tables(path.read_text())
