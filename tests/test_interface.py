@@ -107,7 +107,7 @@ def test_plotting_needs_a_history():
 
 
 def test_the_public_names():
-    public = {name for name in vars(scalcg_xp) if not name.startswith("_")} - {"optim"}
+    public = {name for name in vars(scalcg_xp) if not name.startswith("_")} - {"optim", "ase"}
     assert public == set(scalcg_xp.__all__)
     assert public == {
         *("minimize", "get_backend", "problems", "check_gradient", "scipy_method"),

@@ -118,8 +118,8 @@ def test_it_takes_the_arguments_of_lbfgs():
 
 def test_it_serves_basin_hopping(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    hopping = BasinHopping(water(), optimizer=SCALCG, fmax=1e-3, dr=0.01)
-    hopping.run(1)
+    with BasinHopping(water(), optimizer=SCALCG, fmax=1e-3, dr=0.01) as hopping:
+        hopping.run(1)
     assert hopping.get_minimum()[0] == pytest.approx(relaxed(water())[0], abs=1e-4)
 
 

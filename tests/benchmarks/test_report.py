@@ -25,7 +25,7 @@ def test_the_report_on_the_cpu(tmp_path):
     text = path.read_text()
     assert all(part in text for part in ("numpy on the CPU", "cores", "numba 0.", "Free memory"))
     checks, plain, with_pairs, solves = tables(text)
-    assert [row["verdict"] for row in checks] == ["ok"] * 14
+    assert [row["verdict"] for row in checks] == ["ok"] * 16
     for table in (plain, with_pairs):
         assert [row["n"] for row in table] == ["1e+03", "1e+04"]
         assert all(is_figure(table[1][name]) for name in ["scalcg+ fused", *PEERS])

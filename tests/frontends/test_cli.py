@@ -82,7 +82,7 @@ def test_list_info_and_selftest(capsys):
     assert main(["info"]) == 0
     assert "GPU" in capsys.readouterr().out
     assert main(["selftest"]) == 0
-    assert capsys.readouterr().out.count("\nok ") == 14
+    assert capsys.readouterr().out.count("\nok ") == 16
 
 
 def test_selftest_takes_the_kernels_that_a_device_has(capsys, monkeypatch):
