@@ -117,11 +117,10 @@ class Relaxation:
     def step(self, coordinates: Coordinates, maxstep: float) -> None:
         """One line search. The atoms stay at its last trial, whose results the calculator holds."""
         objective, d = self._objective, self._run.direction.reshape(-1, 3)
+        self._can_go_on = False  # unless the step ends as it should
         if not 0 < (length := coordinates.length(d)) < math.inf:
-            self._can_go_on = False
             return
         objective.begin(coordinates, maxstep)
-        self._can_go_on = False
         try:
             result = self._run.step(1, _MOST_TRIALS, 0.0, maxstep * np.abs(d).max() / length)
             if not math.isfinite(objective.latest.f):

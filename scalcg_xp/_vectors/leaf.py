@@ -34,6 +34,10 @@ class Leaf(NamedTuple):
     is_complex: bool = False
     graph: Graph | None = None
 
+    def without_graph(self) -> "Leaf":
+        """For whatever may outlive the run, such as a compiled program, and so must not hold it."""
+        return self._replace(graph=None)
+
     def stored(self) -> list[Any]:
         return list(self[:3])
 

@@ -122,7 +122,7 @@ class Constraints:
         """Any sums that are zero make that of their whole array zero, which is quick to see."""
         space, xp, g = self._space, self._space.xp, self._space.v.g
         whole = Leaf(0, (space.size,))
-        leaves = [Leaf(*leaf[:3]) for leaf in self._options.leaves or [whole] if leaf.size]
+        leaves = [leaf.without_graph() for leaf in self._options.leaves or [whole] if leaf.size]
         sums, candidates = (
             _of_leaves(xp, leaves, g).reshape(-1, 2) if leaves else np.zeros((0, 2)),
             [],

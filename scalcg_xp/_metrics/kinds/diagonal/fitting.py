@@ -23,7 +23,9 @@ def applies(leaf: Leaf, steps: int) -> bool:
 
 def screen(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
     """Whether s and y have the same signs, but not the same proportions."""
-    ys, least, *energies = _sampled(xp, Leaf(*leaf[:3]), sample.latest, sample.diagonal).tolist()
+    ys, least, *energies = _sampled(
+        xp, leaf.without_graph(), sample.latest, sample.diagonal
+    ).tolist()
     return bool(least < min(MISFIT * ys, GAIN**0.5 * Energies(*energies).cost))
 
 

@@ -92,7 +92,7 @@ class GraphFactor(Factor):
         steps: list[Coarsening] | None = None,
         weights: Weights | None = None,
     ) -> None:
-        super().__init__(xp, Leaf(*leaf[:3]), arrays)
+        super().__init__(xp, leaf.without_graph(), arrays)
         (k, graph), form = on_device(xp, leaf, arrays["masses"]), form_of(leaf)
         self._weights = weights or without_held(
             xp, k, graph, arrays["springs"], arrays["masses"], arrays.get("free")
