@@ -48,6 +48,11 @@ RUNS = {
 }
 
 
+def solve(name, **more):
+    objective, x0, _, keywords = RUNS[name]
+    return minimize(objective, x0, jac=True, **keywords | more)
+
+
 def points_after(name, state, iterations):
     """Where a resumed run evaluates, as rows of real numbers."""
     objective, x0, _, keywords = RUNS[name]
