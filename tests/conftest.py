@@ -1,3 +1,4 @@
+import copy
 import functools
 import gc
 import importlib.metadata
@@ -19,8 +20,13 @@ os.environ["NUMBA_NUM_THREADS"] = "2"
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests import simulator
+
+if simulator.is_chosen():
+    simulator.activate()
+
 from scalcg_xp import minimize
-from tests.sites import SITES
+from tests.sites import SITES, why_no_cupy
 
 pytest.register_assert_rewrite(
     "tests.problems.grid_checks",
@@ -38,14 +44,35 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_report_header():
+    if reason := why_no_cupy():
+        return f"CuPy's tests are skipped: {reason}"
+    return f"CuPy runs on {'the simulated device' if simulator.is_chosen() else 'a real card'}"
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Give tests that share something compiled or launched to one worker, so it is made once."""
     for item in items:
-        for group in ("cuda", "distributed", "jax", "fused"):
+        _mark_devices(item)
+        # Tests that share something compiled or launched go to one worker, so it is made once.
+        for group in ("distributed", "jax", "fused"):
             if group in item.nodeid:
                 item.add_marker(pytest.mark.xdist_group(group))
                 break
+
+
+def _mark_devices(item):
+    """A test says which device it needs by its fixtures."""
+    reason = None
+    if "cupy" in item.fixturenames:
+        item.add_marker(pytest.mark.gpu)
+        reason = why_no_cupy()
+    if "events" in item.fixturenames:
+        item.add_marker(pytest.mark.simulator)
+        if not simulator.is_chosen():
+            reason = simulator.obstacle() or "beside a real card, the simulator needs CUDA_SIM=1"
+    if reason:
+        item.add_marker(pytest.mark.skip(reason))
 
 
 def pytest_collection_finish():
@@ -72,3 +99,21 @@ def solve(request):
 def no_search(monkeypatch):
     """For the cost of the iterations between two reviews. cuda/test_costs.py counts whole runs."""
     monkeypatch.setattr("scalcg_xp._metrics.learning.search.Search.observe", lambda *_: None)
+
+
+@pytest.fixture
+def cupy():
+    """The real CuPy, on a real card or on the simulated device."""
+    import cupy
+
+    return cupy
+
+
+@pytest.fixture
+def events(cupy):
+    """What the test asks of the simulated device. Its settings are put back afterward."""
+    usual = copy.deepcopy(vars(simulator.settings))
+    with simulator.recording() as all_events, simulator.recording() as own:
+        yield own
+    vars(simulator.settings).update(usual)
+    assert not all_events.of("fault")

@@ -1,6 +1,7 @@
 """The places where a test can run: a library, a device and a set of kernels."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import array_api_strict
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from scalcg_xp import get_backend, minimize, problems
 from scalcg_xp._basics.arrays import moved
 from scalcg_xp._basics.backend import gpu_obstacle
+from tests import simulator
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,28 @@ class Site:
         return minimize(fun, x0, jac=jac, kernels=self.kernels, **keywords)
 
 
-def _on_gpu(site, present):
-    marks = [pytest.mark.gpu, pytest.mark.skipif(not present, reason="needs a real GPU")]
-    return pytest.param(site, marks=marks)
+@cache
+def why_no_cupy():
+    """None if it works, on a real card or on the simulated device."""
+    fault = gpu_obstacle()
+    if fault and simulator.is_chosen():
+        raise RuntimeError(f"The simulated device should work here, but {fault}.")
+    return fault and f"{simulator.obstacle() or 'there is a real card'}, and {fault}"
+
+
+def _on_gpu(site, obstacle):
+    skip = pytest.mark.skipif(bool(obstacle), reason=str(obstacle))
+    return pytest.param(site, marks=[pytest.mark.gpu, skip])
 
 
 _BOTH = ("portable", "fused")
-_CUPY_WORKS = gpu_obstacle() is None
+_HAS_TORCH_CUDA = not simulator.is_chosen() and torch.cuda.is_available()
+_WHY_NO_TORCH_CUDA = None if _HAS_TORCH_CUDA else "torch on CUDA needs a real GPU"
 
 SITES = [
     *(Site(library, kernels) for library in ("numpy", "torch", "jax") for kernels in _BOTH),
     *(Site("array_api_strict", "portable", name) for name in (None, "device1", "no_float64")),
-    *(_on_gpu(Site("cupy", kernels), _CUPY_WORKS) for kernels in _BOTH),
-    _on_gpu(Site("torch", "portable", "cuda"), torch.cuda.is_available()),
-    _on_gpu(Site("torch", "fused", "cuda"), torch.cuda.is_available() and _CUPY_WORKS),
+    *(_on_gpu(Site("cupy", kernels), why_no_cupy()) for kernels in _BOTH),
+    _on_gpu(Site("torch", "portable", "cuda"), _WHY_NO_TORCH_CUDA),
+    _on_gpu(Site("torch", "fused", "cuda"), _WHY_NO_TORCH_CUDA or why_no_cupy()),
 ]
