@@ -9,6 +9,7 @@ from pathlib import Path
 import array_api_compat as compat
 
 from scalcg_xp._basics.arrays import Array, on_host
+from scalcg_xp._basics.fourier import forget_plans
 
 # Asking the system takes as long as a few small iterations, and below this all pairs take 10 MB.
 LEAST_N_TO_ASK_THE_HOST = 50_000
@@ -56,6 +57,7 @@ def free_bytes(like: Array) -> float:
 
 def empty_pools(like: Array) -> None:
     """Give what the libraries keep for reuse to the device, where cuBLAS and cuFFT allocate."""
+    forget_plans()
     if compat.is_cupy_array(like):
         import cupy
 

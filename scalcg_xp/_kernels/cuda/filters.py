@@ -7,6 +7,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace
 from scalcg_xp._basics.cuda import C_TYPES, THREADS, by_value, load, read_source
+from scalcg_xp._basics.fourier import fft_of
 
 _MOST_AXES = 3  # of one plan of cuFFT
 
@@ -49,7 +50,7 @@ class CudaFilter:
         xp, waves = self._xp, self._waves(before, unit)
         frequencies = self._batches * math.prod(m // 2 + 1 for m in self._lengths)
         self._launch("filter", frequencies, None, waves.view(self._dtype), xp.ascontiguousarray(p))
-        packed = xp.fft.irfftn(waves, s=self._lengths, axes=self._axes, norm="forward")
+        packed = fft_of(xp).irfftn(waves, self._lengths, self._axes, "forward")
         del waves
         return self._moved("unpack", packed, after, unit, xp.empty_like(self._a))
 
@@ -64,7 +65,7 @@ class CudaFilter:
         xp = self._xp
         packed = xp.empty((self._batches, *self._lengths), dtype=self._dtype)
         self._moved("pack", self._a, scales, 1 / unit, packed)
-        return xp.ascontiguousarray(xp.fft.rfftn(packed, axes=self._axes))
+        return xp.ascontiguousarray(fft_of(xp).rfftn(packed, self._lengths, self._axes, "backward"))
 
     def _moved(
         self, kernel: str, a: Array, scales: Array | None, factor: float, out: Array

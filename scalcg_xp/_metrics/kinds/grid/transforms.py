@@ -9,6 +9,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, dtype_name, scaled_as
 from scalcg_xp._basics.errors import is_installed
+from scalcg_xp._basics.fourier import fft_of
 from scalcg_xp._basics.threads import thread_count
 from scalcg_xp._kernels import CudaFilter
 from scalcg_xp._metrics.kinds.axes import along, counted, part, spread
@@ -76,8 +77,9 @@ def squares(xp: Namespace, a: Array, axes: tuple[Axis, ...], scales: Array | Non
 
     They may be summed over the axes that are not filtered, too.
     """
-    if CudaFilter.suits(xp, a, axes):
-        lengths = [m if k in dict(axes) else 1 for k, m in enumerate(a.shape[1:], 1 - a.ndim)]
+    lengths = [m if k in dict(axes) else 1 for k, m in enumerate(a.shape[1:], 1 - a.ndim)]
+    # The kernel gives each frequency one thread, so it does not suit few of them with long sums.
+    if CudaFilter.suits(xp, a, axes) and a.size <= math.prod(lengths) ** 2:
         return xp.reshape(CudaFilter(xp, a, axes, a.dtype).squares(scales), lengths)
     a = transformed(xp, _work(xp, a, 1.0, scales, a.dtype), axes)
     a *= a
@@ -109,7 +111,9 @@ def transformed(
         else:
             own = (weights[2 * k : 2 * k + 2] or _weights(xp, a, index, edge))[back]
             if edge == PERIODIC:
-                a = (_back_by_fourier if back else _by_fourier)(xp, fft or xp.fft, a, index, own)
+                a = (_back_by_fourier if back else _by_fourier)(
+                    xp, fft or fft_of(xp), a, index, own
+                )
             else:
                 a = (_back_by_fft if back else _by_fft)(xp, a, index, edge == FIXED, own)
     return a
@@ -179,7 +183,8 @@ def _computed_weights(
 
 
 def _by_fourier(xp: Namespace, fft: Any, a: Array, index: int, weights: Array) -> Array:
-    waves, shape = fft.rfft(a, axis=index, norm="ortho") * weights, list(a.shape)
+    waves = fft.rfft(a, n=a.shape[index], axis=index, norm="ortho") * weights
+    shape = list(a.shape)
     shape[index] = 2 * waves.shape[index]
     in_turn = xp.reshape(xp.stack([xp.real(waves), xp.imag(waves)], axis=index), tuple(shape))
     return part(in_turn, index, 1, a.shape[index] + 1)
@@ -195,12 +200,12 @@ def _back_by_fourier(xp: Namespace, fft: Any, a: Array, index: int, weights: Arr
 def _by_fft(xp: Namespace, a: Array, index: int, is_odd: bool, weights: Array) -> Array:
     m = a.shape[index]
     # NumPy stays in float32 only with this norm.
-    waves = part(xp.fft.rfft(a, n=2 * m, axis=index, norm="ortho"), index, int(is_odd), m + is_odd)
-    return xp.real(waves * weights)
+    waves = fft_of(xp).rfft(a, n=2 * m, axis=index, norm="ortho")
+    return xp.real(part(waves, index, int(is_odd), m + is_odd) * weights)
 
 
 def _back_by_fft(xp: Namespace, a: Array, index: int, is_odd: bool, weights: Array) -> Array:
     m, waves = a.shape[index], a * weights
     if is_odd:
         waves = xp.concat([xp.zeros_like(part(waves, index, 0, 1)), waves], axis=index)
-    return part(xp.fft.irfft(waves, n=2 * m, axis=index, norm="ortho"), index, 0, m)
+    return part(fft_of(xp).irfft(waves, n=2 * m, axis=index, norm="ortho"), index, 0, m)
