@@ -158,7 +158,7 @@ def test_the_optimizer_frees_the_pairs_of_its_last_step(failing_call, no_collect
     optimizer.step(closure)
     before, reached = stored_pairs(), function(x.detach().numpy())[0]
     held.append(weakref.ref(optimizer.state[x]["run"].run._layer.space.v.pairs.s[0]))
-    with pytest.warns(RuntimeWarning, match="at most 20 pairs"):
+    with pytest.warns(RuntimeWarning, match="at most 20 of its 40 pairs"):
         assert optimizer.step(closure) == reached
     assert optimizer.step(closure) < reached
     assert before < stored_pairs() == 20

@@ -49,11 +49,6 @@ class RunInSteps(Run):
         return self._monitor.it is not None and self._layer.space.intact
 
     @property
-    def most_pairs(self) -> int:
-        """It falls when memory runs out."""
-        return self._layer.space.v.pairs.limit
-
-    @property
     def latest_f(self) -> float:
         """Of the last finished evaluation, as all processes have agreed on it."""
         return self._monitor.latest_f

@@ -13,7 +13,8 @@ from scalcg_xp._basics.memory import empty_pools
 from scalcg_xp._checkpoints import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._reporting import Monitor
-from scalcg_xp._vectors import LocalLayer
+from scalcg_xp._run.terms import Terms
+from scalcg_xp._vectors import LocalLayer, Metric
 
 _T = TypeVar("_T")
 
@@ -32,6 +33,8 @@ class MemoryRecovery:
         self._needs_its_pairs = not method.has_memory  # the paper's one pair is part of its method
         self._has_spare_attempt = True  # for a failure that leaves no pair to give up
         self.has_displaced_x = False
+        self.failures = 0
+        self.dropped_metric: str | None = None  # the name of the first that a failure has cost
 
     def attempt(self, work: Callable[[], _T]) -> _T:
         """Call `work` until it has room. The error comes through once nothing is left to free."""
@@ -55,7 +58,11 @@ class MemoryRecovery:
         claimed = 0 if self._needs_its_pairs else max(self._group.gather(pairs.claimed))
         limit = claimed // 2 if claimed else pairs.limit
         intact = layer.space.drop_failed() and self._group.fails_at_once
+        name, had_learned = layer.metric.name, layer.metric.has_learned
         layer.give_up_pairs(limit, intact)
+        self.failures += 1
+        if had_learned and not layer.metric.has_learned:
+            self.dropped_metric = self.dropped_metric or name
         if it:
             it.forget_pairs()
             it.most_pairs = min(it.most_pairs, limit)
@@ -73,6 +80,22 @@ class MemoryRecovery:
             )
 
 
-def shortage(kept: int, wanted: int) -> str:
-    """A sentence for the result's message."""
-    return f" Memory was short, so the run kept at most {kept} of its {wanted} pairs."
+def shortage(terms: Terms, recovery: MemoryRecovery, metric: Metric, most_pairs: int) -> str:
+    """What a lack of memory has cost the run, for its message. It is empty if nothing."""
+    losses = []
+    limit = metric.space.v.pairs.limit
+    if limit < terms.pairs_wanted and (recovery.failures or most_pairs >= limit):
+        losses.append(f"kept at most {limit} of its {terms.pairs_wanted} pairs")
+    if recovery.dropped_metric:
+        losses.append(f"dropped its {recovery.dropped_metric} metric")
+    if recovery.failures and metric.is_learned:
+        losses.append("fitted no metric after the failed allocation")
+    if metric.lacked_room:
+        losses.append(f"had no room to fit the {' or '.join(sorted(metric.lacked_room))} metric")
+    if terms.lacks_metric:
+        losses.append("had no room for a learned metric")
+    if not losses:
+        return ""
+    *others, last = losses
+    listed = f"{', '.join(others)} and {last}" if others else last
+    return f" Memory was short, so the run {listed}."

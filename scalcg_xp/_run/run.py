@@ -153,15 +153,19 @@ class Run:
         )
 
     def _result(self, termination: Termination) -> Result:
-        variables, wanted = self._variables, self._terms.pairs_wanted
+        variables = self._variables
         with self._group.together():
             x, jac = map(variables.unflatten, self._layer.solution(termination.at_trial))
             fields = self._summary(termination)
             fields |= {"backend": Backend.of(variables, self._choice), "state": self._capture()}
-            if termination.it.most_pairs >= (limit := self._layer.space.v.pairs.limit) < wanted:
-                fields["message"] += shortage(limit, wanted)
+            fields["message"] += self.shortage()
             aux = self._objective.aux if termination.at_trial else self._objective.aux_at_x
             return self._monitor.report(Result(x=x, jac=jac, history=None, aux=aux, **fields))
+
+    def shortage(self) -> str:
+        """A sentence on what a lack of memory has cost so far; empty if nothing."""
+        most_pairs = self._monitor.it.most_pairs if self._monitor.it else 0
+        return shortage(self._terms, self._recovery, self._layer.metric, most_pairs)
 
     def _borrowed_state(self) -> State | None:
         return self._checkpointer.capture(self._monitor.it, self._layer)

@@ -18,6 +18,7 @@ class Terms(NamedTuple):
     bounded: bool  # on any process
     pairs_wanted: int  # where memory is not short
     has_graph: bool  # on any process
+    lacks_metric: bool  # one was to be learned, but there is no room even for a diagonal
 
 
 def room(
@@ -59,4 +60,5 @@ def agree(
     }
     require_same_terms(group, shared)
     wanted = sized(asked, settings, variables.precision, total_n).pairs
-    return Terms(method, tolerances, any(all_bounded), wanted, any(graphs))
+    lacks_metric = method.metric == "identity" and asked.metric != "identity"
+    return Terms(method, tolerances, any(all_bounded), wanted, any(graphs), lacks_metric)

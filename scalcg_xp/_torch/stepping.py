@@ -52,6 +52,7 @@ class LiveRun:
             state=state,
         )
         self.run = RunInSteps(settings, parameters.ranks or ProcessGroup(), parameters.leaves())
+        self._known_shortage = ""
 
     def __del__(self) -> None:
         """A `weakref.finalize` would keep the run alive, and so any owner of its `precond`."""
@@ -61,6 +62,13 @@ class LiveRun:
     def suits(self, parameters: Parameters, options: Options, precond: Any) -> bool:
         is_alike = self._graph is parameters.graph and _same(self._box, parameters.box)
         return is_alike and self._terms == _terms(parameters, options, precond)
+
+    def warn_of_shortage(self) -> None:
+        """Once for each new loss to a lack of memory, since a step returns no message."""
+        shortage = self.run.shortage()
+        if shortage and shortage != self._known_shortage:
+            self._known_shortage = shortage
+            warnings.warn(f"SCALCG ran out of memory.{shortage}", RuntimeWarning, stacklevel=2)
 
     def snapshot(self) -> dict[str, Any] | None:
         if (state := self.run.state()) is None:
@@ -100,15 +108,9 @@ def with_room(stored: dict[str, Any], work: Callable[[], _T]) -> _T:
     live = stored.get("run")
     if not isinstance(live, LiveRun):
         return work()
-    before, returned = live.run.most_pairs, live.run.with_room(work)
-    _warn_of_shortage(live.run, before)
+    returned = live.run.with_room(work)
+    live.warn_of_shortage()
     return returned
-
-
-def _warn_of_shortage(run: RunInSteps, before: int) -> None:
-    if run.most_pairs < before:
-        message = f"SCALCG ran out of memory, and goes on with at most {run.most_pairs} pairs."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class _Findings(NamedTuple):
@@ -188,7 +190,7 @@ def take_step(
     stored.update(layout=_layout(parameters), loss=math.nan)  # until the step has ended
     live.relay.begin(live.run, parameters, options, found.loss, gradient)
     del gradient
-    before, is_whole = live.run.most_pairs, False
+    is_whole = False
     try:
         step = live.run.step(options.max_iter, options.max_eval + _OVERRUN, options.tolerance_grad)
         x, is_whole = step.x, True
@@ -205,7 +207,7 @@ def take_step(
     stored.update(
         loss=step.termination.f, gradient_norm=_norm(step.gradient), zeros=_zeros(step.gradient)
     )
-    _warn_of_shortage(live.run, before)
+    live.warn_of_shortage()
     return _iterations_to_count(live.run, step, found.loss, options)
 
 

@@ -73,6 +73,7 @@ class Metric:
 
     def __init__(self, space: Workspace, options: MetricOptions) -> None:
         self.space, self.options = space, options
+        self.lacked_room: set[str] = set()  # the names of metrics that had no room for a fit
 
     @classmethod
     def continues(cls, name: str, stored: str) -> bool:

@@ -36,7 +36,7 @@ class LearnedMetric(DiagonalMetric):
         # An x on several devices has no leaves, and counts as one flat array.
         self._leaves = list(options.leaves or [Leaf(0, (space.size,))][: space.size])
         self._constraints, self._gmax = Constraints(space, options), 1.0
-        self._search: Search | None = Search(space, options, self._leaves)
+        self._search: Search | None = Search(space, options, self._leaves, self.lacked_room)
         self._zeros = np.zeros(2)  # whether the latest step ended some, and left some
         self._use(None)
 
@@ -195,7 +195,7 @@ class LearnedMetric(DiagonalMetric):
         self._constraints = Constraints(self.space, self.options)
         if afresh and (old := self._search):
             self.forget()
-            self._search = Search(self.space, self.options, self._leaves)
+            self._search = Search(self.space, self.options, self._leaves, self.lacked_room)
             self._search.pairs = old.pairs
         elif self._search:
             self._search.doubt()

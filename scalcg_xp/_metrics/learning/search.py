@@ -48,7 +48,11 @@ class _Schedule:
 class Search:
     pairs: Callable[[], PairScales] = dict
 
-    def __init__(self, space: Workspace, options: MetricOptions, leaves: list[Leaf]) -> None:
+    def __init__(
+        self, space: Workspace, options: MetricOptions, leaves: list[Leaf], lacked_room: set[str]
+    ) -> None:
+        """It adds to `lacked_room` the name of each kind that it would have fitted with more."""
+        self._lacked_room = lacked_room
         self._space, self._is_forced = space, options.name not in ("auto", DIAGONAL.name)
         self._screened: dict[Kind, list[Leaf]] = {}  # for each kind that may be taken
         self._entries = dict.fromkeys(KINDS, 0)
@@ -171,7 +175,9 @@ class Search:
         if passed.any():
             needed = [kind.vectors * self._space.size + self._entries[kind] for kind in KINDS]
             is_short = np.array(needed) > self._room()
-            passed *= total(is_short.astype(float), replicas=True) == 0
+            is_short = total(is_short.astype(float), replicas=True) > 0
+            self._lacked_room.update(KINDS[k].name for k in np.flatnonzero(passed * is_short))
+            passed[is_short] = 0
         self._tried = [kind for kind, flag in zip(KINDS, passed, strict=True) if flag]
         if not self._tried or (self._taken and self._taken not in self._tried):
             self.schedule(self._taken)
