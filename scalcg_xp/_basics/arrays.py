@@ -133,6 +133,31 @@ def to_host(array: Array) -> NDArray[Any]:
     return np.asarray(array)
 
 
+def as_host_array(value: object) -> NDArray[Any]:
+    """As `numpy.asarray`, but also for an array on a device, and for nested lists of those."""
+    try:
+        return np.asarray(value)
+    except (TypeError, RuntimeError):
+        if isinstance(value, (list, tuple)):
+            return np.asarray([as_host_array(item) for item in value])
+        if is_array(value):
+            return to_host(value)
+        raise
+
+
+def stacked_beside(xp: Namespace, nested: Any, device: Any, dtype: Any) -> Array:
+    """Nested lists of numbers and arrays as one array on the device, which none of them leaves."""
+    if isinstance(nested, (list, tuple)):
+        return xp.stack([stacked_beside(xp, item, device, dtype) for item in nested])
+    return moved(nested if is_array(nested) else np.asarray(nested), xp, device, dtype)
+
+
+def holds_device_array(value: object) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(map(holds_device_array, value))
+    return is_foreign_array(value) and not on_host(value)
+
+
 def uploaded(xp: Namespace, values: NDArray[Any], like: Array) -> Array:
     """A few host numbers beside `like`, and in its precision if they are floats."""
     if values.dtype.kind in "fc":
@@ -164,7 +189,7 @@ def as_numbers(value: object, masked: float) -> NDArray[Any] | None:
         value = [as_numbers(item, masked) for item in value]
     elif is_masked(value):
         value = np.where(np.ma.getmaskarray(np.asanyarray(value)), masked, np.asarray(value))
-    array = np.asarray(value)
+    array = as_host_array(value)
     if array.dtype == object and all(
         hasattr(item, "__float__") or hasattr(item, "imag") for item in array.flat
     ):

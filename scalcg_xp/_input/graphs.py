@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scalcg_xp._basics.arrays import dtype_name, is_array, to_host
+from scalcg_xp._basics.arrays import as_host_array, dtype_name, is_array, to_host
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.trees import flattened
 from scalcg_xp._input.variables import Variables
@@ -125,7 +125,7 @@ def _cells(name: str, graph: Any) -> tuple[_Indices, int | None]:
             )
         return _pattern(graph, is_torch_sparse), int(graph.shape[0])
     try:
-        cells = to_host(graph) if is_array(graph) else np.asarray(graph)
+        cells = to_host(graph) if is_array(graph) else as_host_array(graph)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be {_FORMS}: {error}") from error
     if not cells.size:

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from numbers import Real
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
@@ -12,12 +13,14 @@ from scalcg_xp._basics.arrays import (
     as_numbers,
     detached,
     dtype_name,
+    holds_device_array,
     is_array,
     is_foreign_array,
     library_name,
     library_of,
     moved,
     on_host,
+    stacked_beside,
 )
 from scalcg_xp._input import TreeVariables, Variables, refuse_lazy
 
@@ -107,6 +110,8 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
     for densify in ("to_dense", "toarray", "todense"):
         if _is_sparse(g) and hasattr(g, densify):
             g = getattr(g, densify)()
+    if not variables.is_on_host and isinstance(g, (list, tuple)) and holds_device_array(g):
+        g = _stacked(g, variables, name)
     if not is_foreign_array(g):
         g = _read(g, masked=0.0)
     if not is_array(g):
@@ -131,6 +136,17 @@ def _converted(g: Array, variables: Variables, name: str) -> Array:
             "Return it in the shape of x."
         )
     return xp.astype(g, variables.dtype, copy=False)
+
+
+def _stacked(parts: Any, variables: Variables, name: str) -> Array:
+    """From a list of entries or rows that are on a device."""
+    arrays = (part for part in parts if is_array(part))
+    if not variables.is_complex and any("complex" in dtype_name(a.dtype) for a in arrays):
+        raise TypeError(f"{name} is complex, but x is real: start from a complex x0.")
+    try:
+        return stacked_beside(variables.xp, parts, variables.device, variables.dtype)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers like x: {error}") from error
 
 
 def _is_sparse(value: Array) -> bool:
