@@ -142,4 +142,7 @@ def _count(
     settings = f"flags = {flags}, pairs = {fixed.get('pairs', 0)};" if flags else ""
     source = re.sub(rf"(?m)^{kernel}\([^{{]*{{", rf"\g<0> {settings}", source)
     terms = {"advance": 1, "measure": _TERMS, "gram": 3 * _TERMS}[kernel]
-    return per_element(card.architecture, source, f"{kernel}<{c_type},float>", terms)
+    name = f"{kernel}<{c_type},float>"
+    if kernel == "measure":
+        name = cuda_kernels.measure_instantiation(f"{c_type},float", "BOUNDED" in flags)
+    return per_element(card.architecture, source, name, terms)

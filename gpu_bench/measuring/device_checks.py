@@ -1,5 +1,6 @@
-"""What only real hardware can settle. The tests check the same with stand-ins."""
+"""What only real hardware can settle. The tests run these on a simulated device."""
 
+import itertools
 import math
 import os
 import sys
@@ -112,9 +113,9 @@ def _registers(device: Device) -> Finding:
 
     place, kernels = device.like.device, []
     with cupy.cuda.Device(number := place.id if device.backend == "cupy" else place.index):
-        for types in ("float,float", "double,float"):
-            module = load(cupy, number, cuda_kernels.source(), cuda_kernels.instantiations(types))
-            kernels.append(module[f"measure<{types}>"])
+        for types, is_bounded in itertools.product(("float,float", "double,float"), (False, True)):
+            name = cuda_kernels.measure_instantiation(types, is_bounded)
+            kernels.append(load(cupy, number, cuda_kernels.source(), (name,))[name])
         registers = max(kernel.num_regs for kernel in kernels)
         local = max(kernel.local_size_bytes for kernel in kernels)
     return Finding(registers <= 64 and not local, f"{registers} registers, {local} bytes spilled")

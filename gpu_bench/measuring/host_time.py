@@ -16,6 +16,7 @@ import numpy as np
 from scalcg_xp import minimize, problems
 from scalcg_xp._basics.adapters import Adapter
 from scalcg_xp._basics.arrays import Array
+from scalcg_xp._basics.cuda import C_TYPES
 from scalcg_xp._kernels import Choice
 from scalcg_xp._kernels.cuda import kernels as cuda_kernels
 from scalcg_xp._kernels.portable.kernels import PortableKernels
@@ -43,7 +44,14 @@ class _Recorder(PortableKernels):
 
 class _Idle(cuda_kernels.CudaKernels):
     def __init__(self, like: Array, results: Iterator[Any]) -> None:
-        names = "trial", "measure", "advance", "renew", "gram"
+        types = f"{C_TYPES[like.dtype.itemsize]},float"
+        names = (
+            "trial",
+            "advance",
+            "renew",
+            "gram",
+            cuda_kernels.measure_instantiation(types, False),
+        )
         nothing = dict.fromkeys(names, lambda grid, block, arguments: None)
         described = SimpleNamespace(
             shape=like.shape, dtype=like.dtype, device=SimpleNamespace(id=0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, copied
+from scalcg_xp._basics.reductions import all_of
 from scalcg_xp._input import box_for, prepare
 from scalcg_xp._objective import Objective
 from scalcg_xp._vectors import Box
@@ -69,7 +70,7 @@ def check_gradient(
 
         f, gradient = objective(copied(xp, flat))
         gradient = copied(xp, gradient)
-        if not (math.isfinite(f) and xp.all(xp.isfinite(gradient))):
+        if not (math.isfinite(f) and all_of(xp, xp.isfinite(gradient))):
             return GradientCheck(False, math.inf, "f or the gradient is NaN or inf at x.")
         comparisons = []
         for _ in range(directions):

@@ -17,6 +17,7 @@ from scalcg_xp._basics.arrays import (
     to_host,
 )
 from scalcg_xp._basics.bounds import Bounds
+from scalcg_xp._basics.reductions import all_of
 from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import Box
 
@@ -91,7 +92,7 @@ def _shaped(side: Any, variables: Variables) -> Array:
 def _check(lower: Array, upper: Array, variables: Variables) -> None:
     xp = variables.xp
     sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
-    if xp.all(sound):
+    if all_of(xp, sound):
         return
     k = int(np.argmin(to_host(sound)))
     low, high = (float(side[min(k, side.shape[0] - 1)]) for side in (lower, upper))
@@ -106,7 +107,7 @@ def _inward(lower: Array, upper: Array, variables: Variables) -> tuple[Array, Ar
     """In x's precision, without letting in a point outside, unless no point is inside."""
     xp, low = variables.xp, variables.real(lower)
     above, below = _rounded_up(lower, variables), 0.0 - _rounded_up(-upper, variables)
-    if xp.all(above <= below):
+    if all_of(xp, above <= below):
         return above, below
     return xp.where(above <= below, above, low), xp.where(above <= below, below, low)
 
@@ -122,4 +123,4 @@ def _rounded_up(side: Array, variables: Variables) -> Array:
 
 
 def _number_if_constant(side: Array, variables: Variables) -> Array:
-    return float(side[0]) if variables.xp.all(side == side[0]) else side
+    return float(side[0]) if all_of(variables.xp, side == side[0]) else side

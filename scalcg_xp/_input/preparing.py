@@ -19,6 +19,7 @@ from scalcg_xp._basics.arrays import (
     on_host,
 )
 from scalcg_xp._basics.backend import choose_backend
+from scalcg_xp._basics.reductions import all_of
 from scalcg_xp._basics.versions import check_version
 from scalcg_xp._input.leaves import sorted_out
 from scalcg_xp._input.tree_variables import TreeVariables
@@ -68,7 +69,7 @@ def _prepare_array(
         x = moved(source, namespace, device, dtype)
     variables = Variables(namespace, _device(x), dtype, tuple(x.shape), is_complex, on_host(x), why)
     with variables.scope():
-        finite = namespace.all(namespace.isfinite(x))
+        finite = all_of(namespace, namespace.isfinite(x))
         refuse_lazy(finite)
         if not finite:
             raise ValueError(

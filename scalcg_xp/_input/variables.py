@@ -12,6 +12,7 @@ import numpy as np
 from scalcg_xp._basics.arrays import (
     Array,
     Namespace,
+    as_host_array,
     as_numbers,
     device_scope,
     dtype_name,
@@ -22,6 +23,7 @@ from scalcg_xp._basics.arrays import (
     moved,
 )
 from scalcg_xp._basics.backend import LAZY_REFUSAL, get_backend
+from scalcg_xp._basics.reductions import all_of
 from scalcg_xp._vectors import Leaf
 
 
@@ -134,10 +136,10 @@ class Variables:
         """What the caller gives for each variable: one value or n, as `widest` gives them."""
         if is_masked(value):
             value = as_array(value, name, missing)
-        if isinstance(value, (list, tuple, np.ndarray)) and np.asarray(value).dtype == object:
-            value = np.where(
-                np.equal(np.asarray(value), np.array(None)), np.array(missing), value
-            ).tolist()
+        if isinstance(value, (list, tuple)):
+            value = as_host_array(value)
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = np.where(np.equal(value, np.array(None)), np.array(missing), value).tolist()
         given = as_array(missing if value is None else value, name)
         if "complex" in dtype_name(given.dtype):
             raise TypeError(f"{name} must be real, not {dtype_name(given.dtype)}.")
@@ -154,7 +156,7 @@ class Variables:
     @np.errstate(all="ignore")
     def flat_sizes(self, value: object, name: str) -> Array:
         xp, sizes = self.xp, self.real(self.flat_values(value, name))
-        if not xp.all(xp.isfinite(sizes) & (sizes > 0)):
+        if not all_of(xp, xp.isfinite(sizes) & (sizes > 0)):
             raise ValueError(f"{name} must be positive and finite: give a size for each variable.")
         return sizes if sizes.shape[0] == self.n else self.spread(sizes)
 

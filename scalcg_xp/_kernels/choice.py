@@ -37,10 +37,13 @@ class Choice(NamedTuple):
     reason: str = ""
 
     def temporaries(self, bounded: bool) -> int:
-        """The most long vectors that a pass with pairs makes for itself, as counted in a test."""
+        """The room that a pass with pairs takes for itself, in long vectors, as a test finds it.
+
+        That includes the gaps that short arrays leave in the blocks of CuPy's pool.
+        """
         if self.name == "fused" or self.kernels.xp is np:
             return 0
-        return 21 if bounded else 12
+        return 25 if bounded else 16
 
 
 class _UnavailableError(Exception):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from scalcg_xp._basics.adapters import Adapter
 from scalcg_xp._basics.arrays import Array, copied, has_failed
 from scalcg_xp._basics.quiet import quiet_caller
+from scalcg_xp._basics.reductions import any_of
 from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair
@@ -55,7 +56,7 @@ class Workspace:
         for name in ("x", "anchor", "base"):
             if v.box and (point := getattr(v, name)) is not None:
                 setattr(v, name, inside := v.box.clip(self.xp, point))
-                outside |= bool(self.xp.any(inside != point))
+                outside |= bool(any_of(self.xp, inside != point))
         return outside
 
     def drop_failed(self) -> bool:

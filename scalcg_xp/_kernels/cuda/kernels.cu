@@ -181,7 +181,7 @@ __device__ __forceinline__ void add_scalars(Running<A>& own, Share share, int fl
     if (!IN_BOX) own.set(CHORD_SLOPE, own[SLOPE]), own.set(PATH_SLOPE, own[GD]);
 }
 
-template <bool IN_BOX = true, typename A, typename T, typename R>
+template <bool IN_BOX, typename A, typename T, typename R>
 __device__ __forceinline__ void add_scalars_of_kind(Running<A>& own, Share share, int flags, A unit,
                                                     const Vectors<T, R>& v) {
     if constexpr (IN_BOX)
@@ -203,17 +203,18 @@ __device__ __forceinline__ bool in_range(const Running<T>& own) {
     return size < T(1e37) && g_fits && (own[F] == 0 || own[DD] > T(1e-30));
 }
 
-template <typename T, typename R>
+template <bool TAKES_BOX, typename T, typename R>
 __device__ __forceinline__ void measure_scalars(Share share, int flags, T unit, double* partials,
                                                 int blocks, const Vectors<T, R>& v) {
     Running<float> narrow;
-    if constexpr (sizeof(T) < sizeof(double)) add_scalars_of_kind(narrow, share, flags, unit, v);
+    if constexpr (sizeof(T) < sizeof(double))
+        add_scalars_of_kind<TAKES_BOX>(narrow, share, flags, unit, v);
     Running<double> own;
     if (sizeof(T) < sizeof(double) && in_range(narrow)) {
 #pragma unroll
         for (int field = 0; field < SCALARS; ++field) own.set(field, narrow[field]);
     } else {
-        add_scalars_of_kind(own, share, flags, double(unit), v);
+        add_scalars_of_kind<TAKES_BOX>(own, share, flags, double(unit), v);
     }
     double totals[SCALARS];
 #pragma unroll
@@ -251,17 +252,19 @@ __device__ __forceinline__ void measure_pairs(Share share, int flags, T unit, in
 // Leaves block b's share of number k in partials[k * blocks + b]. Each share is the work of
 // several neighbouring CUDA blocks, so that they find the gradient in cache: one for the scalars,
 // and one for each tile of pairs.
-template <typename T, typename R>
+// The code for bounds takes half of the time to compile this file, so a run may leave it out.
+template <typename T, typename R, bool TAKES_BOX>
 __global__ void __launch_bounds__(THREADS, 4)
 measure(long long n, int flags, int pairs, int blocks, T unit, double* __restrict__ partials,
         const Vectors<T, R> v) {
     const int parts = gridDim.x / blocks, part = blockIdx.x % parts, block = blockIdx.x / parts;
     const Share share(n, block, blocks);
-    if (part == 0) return measure_scalars(share, flags, unit, partials + block, blocks, v);
+    if (part == 0) return measure_scalars<TAKES_BOX>(share, flags, unit, partials + block, blocks, v);
     const int first = (part - 1) * PAIRS_PER_TILE<R>;
     partials += block;
-    if (flags & BOUNDED)
-        measure_pairs<PAIRS_PER_TILE<R>, true>(share, flags, unit, first, pairs, partials, blocks, v);
+    if (TAKES_BOX && flags & BOUNDED)
+        measure_pairs<PAIRS_PER_TILE<R>, TAKES_BOX>(share, flags, unit, first, pairs, partials,
+                                                    blocks, v);
     else
         measure_pairs<PAIRS_PER_TILE<R>, false>(share, flags, unit, first, pairs, partials, blocks, v);
 }

@@ -52,13 +52,13 @@ _TOTALS = ("total<float>", "total<double>")
 
 
 def instantiations(types: str) -> tuple[str, ...]:
-    return (
-        *(
-            f"{kernel}<{types}>"
-            for kernel in ("trial", "usable", "measure", "renew", "gram", "advance")
-        ),
-        *_TOTALS,
-    )
+    """All but `measure`, for the C types of x and of the pairs, such as "double,float"."""
+    kernels = "trial", "usable", "renew", "gram", "advance"
+    return *(f"{kernel}<{types}>" for kernel in kernels), *_TOTALS
+
+
+def measure_instantiation(types: str, is_bounded: bool) -> str:
+    return f"measure<{types},{str(is_bounded).lower()}>"
 
 
 def source() -> str:
@@ -75,6 +75,7 @@ class CudaKernels(max_step.LimitsSteps):
         types = f"{C_TYPES[like.dtype.itemsize]},{C_TYPES[self._pair_dtype.itemsize]}"
         kernels = load(cupy, like.device.id, source(), instantiations(types))
         self._kernels = {name.removesuffix(f"<{types}>"): k for name, k in kernels.items()}
+        self._types, self._device_id = types, like.device.id
         self._reach = float(np.finfo(self._dtype).max) ** 0.9  # keeps `unit` within that type
         self._rows, self._packed_rows = np.zeros(0, np.int64), b""  # of the pairs' addresses
         self._blocks = self._blocks_for(1)
@@ -100,7 +101,7 @@ class CudaKernels(max_step.LimitsSteps):
             unit = unit_for(max(1 / self._reach, min(request.gmax, self._reach)))
         partials = self.xp.empty((SCALARS + 4 * request.pairs, blocks), dtype=np.float64)
         self._launch(
-            "measure",
+            self._measure_kernel(is_bounded=bool(v.box)),
             blocks * (1 + -(-request.pairs // PAIRS_PER_TILE[self._pair_dtype.itemsize])),
             _flags(v, _WITH_D * request.with_d + _WITH_X * request.with_x),
             np.int32(request.pairs),
@@ -152,6 +153,13 @@ class CudaKernels(max_step.LimitsSteps):
 
     def release(self) -> None:
         """CuPy's memory pool does the recycling."""
+
+    def _measure_kernel(self, is_bounded: bool) -> str:
+        """Its name. It is compiled when it is first asked for."""
+        name = measure_instantiation(self._types, is_bounded)
+        if name not in self._kernels:
+            self._kernels |= load(self.xp, self._device_id, source(), (name,))
+        return name
 
     def _blocks_for(self, elements_per_thread: int) -> int:
         return int(max(1, min(-(-self._n // (THREADS * elements_per_thread)), _MOST_BLOCKS)))

@@ -12,6 +12,7 @@ from array_api_compat import array_namespace
 from scalcg_xp._basics.arrays import Array, Namespace, cast, device_keyword, library_name, to_host
 from scalcg_xp._basics.linalg import inverse_of
 from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._basics.reductions import sums_along
 
 # Of a Jacobi step. Anything under 1 keeps the cycle positive definite.
 DAMPING = 0.7
@@ -138,14 +139,16 @@ class GraphKernels:
         """For each edge, the outer products of the differences across it, summed over columns."""
         gaps = self.rows(a, graph.i) - self.rows(a, graph.j)
         if a.shape[1] == 1:
-            return gaps * gaps if a.shape[2] == 1 else self.xp.sum(gaps * gaps, 2, keepdims=True)
+            return gaps * gaps if a.shape[2] == 1 else sums_along(self.xp, gaps * gaps, (2,))
         return gaps * self.xp.permute_dims(gaps, (0, 2, 1))
 
     def inner(self, a: Array, b: Array) -> Array:
         """For each matrix of two stacks."""
         if a.shape[1:] == (1, 1):
             return a[:, 0, 0] * b[:, 0, 0]
-        return np.einsum("kab,kab->k", a, b) if self.xp is np else self.xp.sum(a * b, axis=(1, 2))
+        if self.xp is np:
+            return np.einsum("kab,kab->k", a, b)
+        return sums_along(self.xp, a * b, (1, 2))[:, 0, 0]
 
     def turned(
         self, springs: Array, s: Array, z: Array, of_s: Array, of_z: Array, ratios: Array

@@ -15,7 +15,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched, joined
 from scalcg_xp._basics.jitting import as_one_program, fetching
-from scalcg_xp._basics.sums import squares_of, sums_along
+from scalcg_xp._basics.reductions import any_of, squares_of, sums_along
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._vectors import SHORT, Box, Leaf, MetricOptions, Table, Total, Workspace
 
@@ -165,7 +165,7 @@ class Constraints:
     def broken_by(self, g: Array, total: Total) -> int:
         """How many this gradient breaks, and whether it has zeros that the one at x lacks."""
         xp, v = self._space.xp, self._space.v
-        count = int(bool(self._space.size and xp.any((g == 0) & (v.g != 0))))
+        count = int(bool(self._space.size and any_of(xp, (g == 0) & (v.g != 0))))
         if v.box:
             return count
         if self.first_squares:
@@ -250,7 +250,8 @@ def _of_invariants(xp: Namespace, invariants: list[Invariant], g: Array) -> list
 def _free_part(xp: Namespace, x: Array, g: Array, box: Box | None) -> tuple[Array, Array]:
     """g without what a bound holds; its sum and its squares, and whether g has zeros."""
     free = xp.where(box.holds(x, g), 0.0, g) if box else g
-    return free, xp.stack([xp.sum(free), squares_of(xp, free), cast(xp, xp.any(g == 0), g.dtype)])
+    has_zeros = cast(xp, any_of(xp, g == 0), g.dtype)
+    return free, xp.stack([xp.sum(free), squares_of(xp, free), has_zeros])
 
 
 @as_one_program

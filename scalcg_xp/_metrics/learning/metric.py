@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scalcg_xp._basics.arrays import Array, fetched, joined, library_name
+from scalcg_xp._basics.reductions import any_of
 from scalcg_xp._metrics.kinds import DIAGONAL, KINDS
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._metrics.kinds.factor import Kind
@@ -116,7 +117,8 @@ class LearnedMetric(DiagonalMetric):
                 if search.is_trusting and search.is_due:
                     xp, v = self.space.xp, self.space.v
                     was_zero, is_zero = v.g == 0, v.trial_g == 0
-                    self._zeros = fetched(xp, [xp.any(was_zero & a) for a in (~is_zero, is_zero)])
+                    ended, left = was_zero & ~is_zero, was_zero & is_zero
+                    self._zeros = fetched(xp, [any_of(xp, ended), any_of(xp, left)])
 
     def constrain(self, total: Total) -> None:
         constraints = self._constraints

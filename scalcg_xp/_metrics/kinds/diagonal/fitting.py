@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from scalcg_xp._basics.arrays import Array, Namespace, cast, fetched
+from scalcg_xp._basics.arrays import Array, Namespace, cast, copied, fetched
 from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._metrics.kinds.axes import stride_for
 from scalcg_xp._metrics.kinds.diagonal.factor import DiagonalFactor
@@ -32,8 +32,12 @@ def screen(xp: Namespace, leaf: Leaf, sample: Sample) -> bool:
 @fetching
 def _sampled(xp: Namespace, leaf: Leaf, latest: Latest, d: Array | None) -> list[Array]:
     some = slice(leaf.start, leaf.stop, stride_for(leaf.size, SAMPLE))
-    (s, y), d = latest.at(xp, lambda a: a[some]), 1.0 if d is None else d[some]
-    return [xp.sum(a) for a in (s * y, abs(s * y), s * s / d, y * y * d)]
+    s, y = latest.at(xp, lambda a: a[some])
+    ss, yy = s * s, y * y
+    if d is not None:
+        d = cast(xp, d[some], s.dtype)
+        ss, yy = ss / d, yy * d
+    return [xp.sum(a) for a in (s * y, abs(s * y), ss, yy)]
 
 
 def fit(xp: Namespace, leaf: Leaf, steps: Steps, present: DiagonalFactor | None) -> Fit:
@@ -58,12 +62,15 @@ def fit(xp: Namespace, leaf: Leaf, steps: Steps, present: DiagonalFactor | None)
 @as_one_program
 def _added(xp: Namespace, totals: Any, s: Array, y: Array) -> tuple[Any, list[Array]]:
     """The squares of s and y in each entry, and y.s; and some of those of each step."""
-    own = [a[0, ...] ** 2 if a.shape[0] == 1 else xp.sum(a * a, axis=0) for a in (s, y)]
-    own.append(xp.sum(s * y))
+    ys = xp.sum(s * y)
+    squares = s * s, y * y
+    rows = (xp.reshape(a, (a.shape[0], -1)) for a in squares)
+    samples = [copied(xp, a[:, :: stride_for(a.shape[1], SAMPLE)]) for a in rows]
+    own = [a[0, ...] if a.shape[0] == 1 else xp.sum(a, axis=0) for a in squares]
+    own.append(ys)
     for k, earlier in enumerate(totals or ()):
         own[k] += earlier
-    rows = (xp.reshape(a, (a.shape[0], -1)) for a in (s, y))
-    return own, [a[:, :: stride_for(a.shape[1], SAMPLE)] ** 2 for a in rows]
+    return own, samples
 
 
 @as_one_program
@@ -79,12 +86,12 @@ def _changed(
     xp: Namespace, totals: Any, units: list[float], power: float, damping: float
 ) -> tuple[Array, Array]:
     ss, yy, old = totals
-    change = ((ss * units[0] + damping) / (yy * units[1] + damping)) ** power
+    change = ((units[0] * ss + damping) / (units[1] * yy + damping)) ** power
     return old * change, xp.stack([xp.sum(ss / change), xp.sum(yy * change)])
 
 
 def _unseen(xp: Namespace, ss: Array, yy: Array) -> list[Array]:
     """The energies in the identity, and those of each step in the diagonal that fits the others."""
-    of_s, of_y = (xp.sum(a, axis=0) * (1 + 1e-6) - a + 1e-6 * xp.mean(a) for a in (ss, yy))
+    of_s, of_y = ((1 + 1e-6) * xp.sum(a, axis=0) - a + 1e-6 * xp.mean(a) for a in (ss, yy))
     best = xp.sqrt(of_s / of_y)
     return [xp.sum(a) for a in (ss, yy, ss / best, yy * best)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from scalcg_xp._basics.arrays import Array, Namespace, at_least, cast, fetched
 from scalcg_xp._basics.jitting import as_one_program, fetching
+from scalcg_xp._basics.reductions import all_of, sums_along
 from scalcg_xp._kernels import Adjacency, GraphKernels
 from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.kinds.factor import DAMPING, Energies, Fit
@@ -40,9 +41,11 @@ def fit(xp: Namespace, leaf: Leaf, steps: Steps, present: GraphFactor | None) ->
     has_moved = None
     for s, _ in each():
         has_moved = s != 0 if has_moved is None else has_moved | (s != 0)
-    free = cast(xp, xp.any(has_moved, axis=2), dtype)
+    assert has_moved is not None
+    moved_columns = sums_along(xp, cast(xp, has_moved, dtype), (2,))[:, :, 0]
+    free = cast(xp, moved_columns > 0, dtype)
     k, graph = on_device(xp, leaf, free)
-    held = {} if xp.all(free > 0) else {"free": free}
+    held = {} if all_of(xp, free > 0) else {"free": free}
     factor = present or _factor(xp, leaf, _equal_springs(xp, k, graph, free) | held, None)
     sides, products = None, []
     for s, y in each():

@@ -7,6 +7,7 @@ import numpy as np
 
 from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name
 from scalcg_xp._basics.jitting import as_one_program, fetching
+from scalcg_xp._basics.reductions import sums_along
 from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit
 from scalcg_xp._metrics.kinds.grid.factor import GridFactor, bands, cells, long_axes
@@ -167,7 +168,7 @@ def _log_p(xp: Namespace, leaf: Leaf, spectra: _Spectra, axes: tuple[Axis, ...])
     eps, sides = float(np.finfo(dtype_name(spectra.s.dtype)).eps), []
     for spectrum in spectra:
         sums = summed(xp, spectrum, bands(leaf, axes))
-        sums = xp.sum(sums, axis=short, keepdims=True) if short else sums
+        sums = sums_along(xp, sums, short) if short else sums
         # A band that holds nothing but rounding gets the ratio of the whole.
         sides.append(xp.log(sums + eps * eps * xp.mean(sums)))
     log_s, log_y = sides

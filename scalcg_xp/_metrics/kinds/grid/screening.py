@@ -9,6 +9,7 @@ import numpy as np
 from scalcg_xp._basics.arrays import Array, Namespace, cast
 from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._basics.reductions import sums_along
 from scalcg_xp._metrics.kinds.axes import part, stride_for
 from scalcg_xp._metrics.kinds.evidence import FEW, SAMPLE, Latest, Sample
 from scalcg_xp._metrics.kinds.factor import GAIN
@@ -139,6 +140,7 @@ def _by_band(
         both = xp.stack([xp.concat(side) for side in zip(*pairs, strict=True)])
         others = tuple(k for k in range(1 - both.ndim, 0) if k != index)
         for axis in (Axis(index, edge) for edge in edges):
-            squares = xp.sum(transformed(xp, 1.0 * both, (axis,)) ** 2, axis=others)
+            squares = sums_along(xp, transformed(xp, 1.0 * both, (axis,)) ** 2, others)
+            squares = xp.reshape(squares, (2, -1))
             sums.append(Hats(-1, both.shape[index], axis.first_frequency).sums(xp, squares))
     return sums

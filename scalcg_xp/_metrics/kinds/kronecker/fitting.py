@@ -11,6 +11,7 @@ from scalcg_xp._basics.arrays import Array, Namespace, at_least, device_keyword,
 from scalcg_xp._basics.jitting import as_one_program
 from scalcg_xp._basics.linalg import cholesky_of, eigenpairs_of, inverse_of, transposed
 from scalcg_xp._basics.precision import full_precision_matmul
+from scalcg_xp._basics.reductions import all_of, sums_along
 from scalcg_xp._metrics.kinds.evidence import Steps
 from scalcg_xp._metrics.kinds.factor import DAMPING, GAIN, Energies, Fit
 from scalcg_xp._metrics.kinds.kronecker.factor import KroneckerFactor, is_dense, lengths_of, turned
@@ -71,7 +72,7 @@ def _gram(
         a = transposed(xp, a) if matrix is None else turned(xp, matrix, a)
     a = xp.reshape(a, (-1, lengths[k], math.prod(lengths[k + 1 :])))
     lines = xp.reshape(transposed(xp, a), (-1, lengths[k]))
-    return _times(xp, lines.T, lines) if dense else xp.sum(lines * lines, axis=0)[None, :]
+    return _times(xp, lines.T, lines) if dense else sums_along(xp, lines * lines, (0,))
 
 
 def _times(xp: Namespace, a: Array, b: Array) -> Array:
@@ -109,7 +110,7 @@ def _dense_change(xp: Namespace, a: Array, b: Array) -> tuple[Array, Array]:
     times, m = full_precision_matmul(xp, a), a.shape[0]
     damping = DAMPING * _identity(xp, a)
     a, b = (side / (xp.sum(_diagonal(xp, side)) / m + 1e-37) + damping for side in (a, b))
-    is_finite = xp.all(xp.isfinite(a + b))  # otherwise the decompositions would raise
+    is_finite = all_of(xp, xp.isfinite(a + b))  # otherwise the decompositions would raise
     k, b = cholesky_of(xp, xp.where(is_finite, a, damping)), xp.where(is_finite, b, damping)
     values, vectors = eigenpairs_of(xp, times(k.T, times(b, k)))
     # Only rounding can bring an eigenvalue below the square of the damping.
