@@ -26,6 +26,7 @@ if simulator.is_chosen():
     simulator.activate()
 
 from scalcg_xp import minimize
+from scalcg_xp._basics.backend import gpu_obstacle
 from tests.sites import SITES, why_no_cupy
 
 pytest.register_assert_rewrite(
@@ -42,6 +43,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    if simulator.is_chosen() and (fault := gpu_obstacle()):  # which must not pass for a skip
+        raise pytest.UsageError(f"The simulated device should work here, but {fault}.")
 
 
 def pytest_report_header():

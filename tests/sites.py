@@ -52,8 +52,6 @@ class Site:
 def why_no_cupy():
     """None if it works, on a real card or on the simulated device."""
     fault = gpu_obstacle()
-    if fault and simulator.is_chosen():
-        raise RuntimeError(f"The simulated device should work here, but {fault}.")
     return fault and f"{simulator.obstacle() or 'there is a real card'}, and {fault}"
 
 

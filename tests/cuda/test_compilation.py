@@ -14,7 +14,13 @@ from scalcg_xp.problems import _fused
 
 MODULES = (
     {
-        types: (cuda_kernels.source(), cuda_kernels.instantiations(types))
+        types: (
+            cuda_kernels.source(),
+            (
+                *cuda_kernels.instantiations(types),
+                *(cuda_kernels.measure_instantiation(types, bounded) for bounded in (False, True)),
+            ),
+        )
         for types in ("float,float", "double,float", "double,double")
     }
     | {
@@ -49,8 +55,9 @@ def test_every_instantiation_compiles_without_spills(architecture, module):
     assert "warning" not in log
     assert local_memory(log) == [(0, 0, 0)] * len(names)
     if "," in module:
-        (registers,) = re.findall(r"(?s)entry function '_Z7measure.*?Used (\d+) registers", log)
-        assert int(registers) <= 64
+        registers = re.findall(r"(?s)entry function '_Z7measure.*?Used (\d+) registers", log)
+        assert len(registers) == 2
+        assert max(map(int, registers)) <= 64
 
 
 def test_memory_bounds_every_pass_in_float32():
@@ -71,7 +78,7 @@ def test_sums_in_float64_would_show():
 
 
 def test_a_spill_would_show():
-    source, names = cuda_kernels.source(), ("measure<double,double>",)
+    source, names = cuda_kernels.source(), ("measure<double,double,true>",)
     cramped = source.replace("bounds__(THREADS, 4)", "bounds__(THREADS, 8)")
     assert any(stores for _, stores, _ in local_memory(compile_for("sm_80", cramped, names)[1]))
 

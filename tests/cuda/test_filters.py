@@ -1,6 +1,4 @@
-"""The grid's filter through one real FFT, in the emulator, against the portable transforms."""
-
-import sys
+"""The grid's filter through one real FFT on CuPy, against the portable transforms."""
 
 import numpy as np
 import pytest
@@ -28,8 +26,8 @@ def operands(shape, edges, dtype="float64"):
 
 
 @pytest.mark.parametrize(("shape", "edges"), CASES)
-def test_the_filter_and_the_squares_are_those_of_the_reference(gpu, shape, edges):
-    cupy, (a, axes, p, d) = sys.modules["cupy"], operands(shape, edges)
+def test_the_filter_and_the_squares_are_those_of_the_reference(cupy, shape, edges):
+    a, axes, p, d = operands(shape, edges)
     there_a, there_p, there_d = map(cupy.asarray, (a, p, d))
     for before, after in ((0, 0), (1, 1), (1, 0)):
         found, expected = (
@@ -45,22 +43,18 @@ def test_the_filter_and_the_squares_are_those_of_the_reference(gpu, shape, edges
 
 
 @pytest.mark.parametrize("size", [1.0, 1e-60, 1e60])
-def test_a_float32_filter_takes_float64_of_any_size(gpu, size):
-    cupy, (a, axes, p, d) = sys.modules["cupy"], operands(*CASES[3], "float32")
+def test_a_float32_filter_takes_float64_of_any_size(cupy, size):
+    a, axes, p, d = operands(*CASES[3], "float32")
     there_a, there_p, there_d = map(cupy.asarray, (size * a, p, d))
     found = filtered(cupy, there_a, axes, there_p, (there_d, there_d), size).get()
     assert found.dtype == np.float64
     assert_allclose(found / size, filtered(np, a, axes, p, (d, d)), atol=1e-4)
 
 
-def test_a_product_on_two_axes_takes_8_launches_and_20_vectors(gpu):
-    cupy, (a, axes, p, d) = (
-        sys.modules["cupy"],
-        operands((96, 100), {-2: FIXED, -1: FREE}, "float32"),
-    )
+def test_a_product_on_two_axes_takes_7_launches_and_20_vectors(cupy, events):
+    a, axes, p, d = operands((96, 100), {-2: FIXED, -1: FREE}, "float32")
     a, p, d = map(cupy.asarray, (a[0].astype("float32"), p, d))
-    gpu.events.clear()
-    gpu.moved = 0
+    events.clear()
     filtered(cupy, a, axes, p, (d, d))
-    assert len(gpu.events) <= 8
-    assert gpu.moved <= 20 * 4 * a.size
+    assert len(events.launches) <= 7
+    assert sum(events.launches.amounts) <= 20 * 4 * a.size

@@ -1,4 +1,4 @@
-"""Older libraries, several GPUs, ROCm and older cards, on the stand-in for CuPy."""
+"""Older libraries, several GPUs, ROCm and older cards."""
 
 import sys
 import threading
@@ -17,6 +17,8 @@ from scalcg_xp._basics.precision import cupy_compute_type
 from scalcg_xp._frontends import selftest
 from scalcg_xp._frontends.cli import main
 from scalcg_xp._kernels import choice
+from tests import simulator
+from tests.cuda.watching import places, pretend_rocm
 
 
 def bowl(x):
@@ -24,11 +26,11 @@ def bowl(x):
 
 
 @pytest.fixture
-def old_cupy(gpu, monkeypatch):
-    monkeypatch.setattr(sys.modules["cupy"], "__version__", "13.6.0")
+def old_cupy(cupy, monkeypatch):
+    monkeypatch.setattr(cupy, "__version__", "13.6.0")
     monkeypatch.setattr(choice, "_failures_reported", set())
     versions.check_version.cache_clear()
-    return sys.modules["cupy"]
+    return cupy
 
 
 def test_an_old_cupy_is_passed_over_or_refused_with_the_command(old_cupy, monkeypatch):
@@ -53,17 +55,17 @@ def test_a_cupy_that_is_there_gets_no_second_one_on_top(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("xp", ["auto", "cupy"])
-def test_a_full_first_gpu_leaves_the_second_in_use(gpu, xp):
-    gpu.full_devices = (0,)
+def test_a_full_first_gpu_leaves_the_second_in_use(events, pool, xp):
+    simulator.settings.capacities[0] = 0
     problem = problems.get("torsion", 100, xp=xp, device=1)
     assert minimize(problem, problem.x0.get(), jac=True, xp=xp, device=1).backend.library == "cupy"
     assert main(["solve", "torsion", "--n", "100", "--backend", xp, "--device", "1"]) == 0
-    assert gpu.places == {(1, "default")}
+    assert places(events) == {(1, 0)}
     assert "out of memory" in minimize(bowl, np.zeros(2), jac=True, xp="auto").backend
 
 
-def test_on_rocm_the_checks_take_the_kernels_that_a_solve_gets(gpu, monkeypatch):
-    monkeypatch.setattr(sys.modules["cupy"].cuda.runtime, "is_hip", True)
+def test_on_rocm_the_checks_take_the_kernels_that_a_solve_gets(cupy, monkeypatch):
+    pretend_rocm(cupy, monkeypatch)
     monkeypatch.setattr(choice, "_failures_reported", set())
     xp = get_backend("cupy")
     with pytest.warns(RuntimeWarning, match="ROCm"):
@@ -76,40 +78,43 @@ def test_on_rocm_the_checks_take_the_kernels_that_a_solve_gets(gpu, monkeypatch)
     assert found["a subnormal bound holds"]().passed
 
 
-@pytest.mark.parametrize(("capability", "passed"), [("75", None), ("80", True)])
-def test_the_check_of_tf32_says_when_it_can_show_nothing(gpu, capability, passed):
-    gpu.capability = capability
-    check = checks_for(Device("cupy"), 400)["TF32 and autocast change no iterate"]
+@pytest.mark.parametrize(("device", "passed"), [("2", None), ("0", True)], ids=["T4", "A100"])
+def test_the_check_of_tf32_says_when_it_can_show_nothing(events, device, passed):
+    check = checks_for(Device("cupy", device), 400)["TF32 and autocast change no iterate"]
     assert check().passed == passed
 
 
-def test_two_threads_leave_cupys_compute_type_as_it_was(gpu):
-    gpu.compute_type, inside, left = 7, threading.Event(), threading.Event()
+def test_two_threads_leave_cupys_compute_type_as_it_was(cupy):
+    before = cupy._core.get_compute_type(np.float32)
+    inside, left = threading.Event(), threading.Event()
 
     def second():
         inside.wait()
-        with cupy_compute_type(1):
+        with cupy_compute_type(before + 1):
             left.wait()
 
     (thread := threading.Thread(target=second)).start()
-    with cupy_compute_type(1):
+    with cupy_compute_type(before + 1):
         inside.set()
         thread.join(0.1)
     left.set()
     thread.join()
-    assert gpu.compute_type == 7
+    assert cupy._core.get_compute_type(np.float32) == before
 
 
 @pytest.mark.parametrize(
     "text", ["CUFFT_ALLOC_FAILED", "INTERNAL: Failed to create cuFFT batched plan with scratch"]
 )
-def test_what_is_freed_goes_back_to_the_device_for_cufft(gpu, text):
+def test_what_is_freed_goes_back_to_the_device_for_cufft(cupy, pool, text):
     def objective(x):
-        if len(gpu.events) > 12 and ("release", "pool") not in gpu.events:
+        idle.append(pool.free_bytes())
+        if len(idle) == 5:
+            cupy.empty(10**6)
             raise RuntimeError(text)
         return problem(x)
 
-    problem = problems.get("rosenbrock", 10, xp="cupy")
-    gpu.events.clear()
+    problem, idle = problems.get("rosenbrock", 10, xp="cupy"), []
+    cupy.fft.rfft(problem.x0)
     assert minimize(objective, problem.x0, jac=True).success
-    assert ("release", "plans") in gpu.events
+    assert idle[5] < 10**6
+    assert cupy.fft.config.get_plan_cache().get_curr_size() == 0

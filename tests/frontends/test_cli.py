@@ -81,7 +81,7 @@ def test_list_info_and_selftest(capsys):
     assert capsys.readouterr().out.split() == problems.names()
     assert main(["info"]) == 0
     assert "GPU" in capsys.readouterr().out
-    assert main(["selftest"]) == 0
+    assert main(["selftest", "--backend", "numpy"]) == 0
     assert capsys.readouterr().out.count("\nok ") == 16
 
 
