@@ -78,6 +78,21 @@ def test_snippets_run(document, tmp_path):
     assert run_python("-c", code + check, cwd=tmp_path).returncode == 0
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_readmes_comment_gives_the_evaluations_of_its_run(seed):
+    (code,) = snippets(ROOT / "README.md")
+    promised, metric = re.search(r"# about (\d+) evaluations, with the (\w+) metric", code).groups()
+    exec(code.replace("default_rng(0)", f"default_rng({seed})"), names := {})
+    assert names["res"].precond == metric
+    assert abs(names["res"].nfev - int(promised)) <= 1
+
+
+def test_no_other_comment_has_a_figure_that_goes_unchecked():
+    figure = r"#.*?(\d+ (?:evaluations|iterations|steps|calls|seconds|times))"
+    found = [re.findall(figure, code) for document in DOCUMENTS for code in snippets(document)]
+    assert sum(map(len, found)) == 1
+
+
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
 def test_links_lead_somewhere(document):
     targets = re.findall(r"\]\((?!http)([^)#]+)", document.read_text(encoding="utf-8"))

@@ -17,8 +17,8 @@ from scalcg_xp._metrics.kinds.grid.shapes import guessed_shapes
 from scalcg_xp._metrics.kinds.grid.transforms import FIXED, FREE, PERIODIC, Axis, filtered, squares
 from scalcg_xp._vectors import Leaf
 
-# Of the mean cost of a band.
-_LEAST_SHARE = 1e-6
+# Of the mean cost of a band: the square of ten roundings in float32, in which the product works.
+_LEAST_SHARE = (10 * float(np.finfo(np.float32).eps)) ** 2
 # Symmetric steps fit a Fourier series as well as cosines, which are quicker.
 _PERIODIC_HANDICAP = 1.02
 
@@ -172,8 +172,8 @@ def _log_p(xp: Namespace, leaf: Leaf, spectra: _Spectra, axes: tuple[Axis, ...])
         # A band that holds nothing but rounding gets the ratio of the whole.
         sides.append(xp.log(sums + eps * eps * xp.mean(sums)))
     log_s, log_y = sides
-    # Where s has energy and y has none, no curvature was measured. A larger P would then lower the
-    # misfit by next to nothing, so it stops where the band's share of that is small.
+    # Where s has energy and y has none, no curvature was measured. So P stops growing where the
+    # band's share of the misfit would be that of the transforms' rounding.
     usual = xp.log(xp.mean(xp.exp((log_s + log_y) / 2)))
     least = usual - xp.log(xp.mean(xp.exp(log_y)))
     limit = xp.maximum(log_s - usual - math.log(_LEAST_SHARE), least)
