@@ -79,7 +79,7 @@ def test_the_scale_of_f_does_not_matter(solve, factor):
     result = solve(scaled(quadratic, factor), ZEROS, gtol=1e-6 * factor)
     assert result.success
     assert_allclose(result.x, 1, atol=1e-6)
-    assert abs(result.nfev - solve(quadratic, ZEROS).nfev) <= 1
+    assert abs(result.nfev - solve(quadratic, ZEROS, gtol=1e-6).nfev) <= 1
 
 
 @pytest.mark.parametrize("factor", [1e-200, 1e200])

@@ -57,14 +57,21 @@ def goes_back(solver: Solver) -> bool:
     is_projected = _is_projected(solver)
     it.last_audit, it.next_audit = it.nit, it.nit + max(_LEAST_WAIT, _GROWTH * it.nit)
     if is_projected:
-        solver.require(1)
-        solver.return_to_base()
-    if is_projected is not None:
+        go_back(solver)
+    elif is_projected is not None:
         it.base_f, it.next_audit = None, math.inf
-    if is_projected:
-        recovery.restart_at_x(solver)
-        it.record_best(it.f, it.free_gmax)
     return bool(is_projected)
+
+
+def go_back(solver: Solver) -> None:
+    """Go on from the base, with the identity for good."""
+    it = solver.it
+    solver.require(1)
+    solver.return_to_base()
+    it.base_f, it.next_audit = None, math.inf
+    it.level_steps, it.level_gain = 0, 0.0
+    recovery.restart_at_x(solver)
+    it.record_best(it.f, it.free_gmax)
 
 
 def _is_projected(solver: Solver) -> bool | None:

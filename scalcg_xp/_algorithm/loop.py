@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 
-from scalcg_xp._algorithm import audit, recovery
+from scalcg_xp._algorithm import audit, flatness, recovery
 from scalcg_xp._algorithm.line_search import sliding
 from scalcg_xp._algorithm.line_search.bracketing import MOST_TRIALS, Outcome, search
 from scalcg_xp._algorithm.line_search.conditions import Line, Point, Precision
@@ -11,7 +11,7 @@ from scalcg_xp._algorithm.line_search.retreat import shortened_until_trusted
 from scalcg_xp._algorithm.methods import Method
 from scalcg_xp._algorithm.solver import Monitor, Solver, StopError
 from scalcg_xp._algorithm.state import Iterate
-from scalcg_xp._algorithm.termination import diagnostics, precision_limit, verdict
+from scalcg_xp._algorithm.termination import confirmation, diagnostics, precision_limit, verdict
 from scalcg_xp._algorithm.termination.tolerances import Tolerances
 from scalcg_xp._algorithm.termination.verdict import Termination
 from scalcg_xp._basics.status import Status
@@ -66,12 +66,13 @@ def descend(
 def _to_the_end(solver: Solver) -> Termination:
     while True:
         try:
-            while (status := solver.tolerances.verdict(solver.it)) is None:  # steps 3, 8 and 12
+            while (status := verdict.so_far(solver)) is None:  # steps 3, 8 and 12
                 if recovery.has_structure(solver) and solver.tolerances.is_lingering(solver.it):
                     recovery.finish_without_structure(solver)
                     continue
                 if solver.metric.doubts_zeros:
                     solver.probe_zeros()
+                flatness.check_if_due(solver)
                 _iterate(solver)
                 if audit.is_due(solver):
                     audit.goes_back(solver)
@@ -84,9 +85,6 @@ def _to_the_end(solver: Solver) -> Termination:
         with suppress(StopError):
             if status in _VERDICTS and audit.goes_back(solver):
                 continue
-        # An audit may have put an evaluation in the place of an estimate.
-        if status is Status.STALLED and solver.tolerances.verdict(solver.it) is Status.CONVERGED:
-            status = Status.CONVERGED
         return verdict.finish(solver, status)
 
 
@@ -109,6 +107,8 @@ def _iterate(solver: Solver) -> None:
         if recovery.restart_if_objective_changed(solver):
             return None
         trial = solver.evaluate(trial.step)
+    if confirmation.is_given_by_trial(solver, line, trial):
+        return solver.stay()
     end = sliding.target(it, line, trial, p.bound_ratio)
     if end and sliding.may_finish(it, trial, end, p, solver.tolerances):
         trial, end = solver.evaluate(end.step), None
@@ -118,9 +118,15 @@ def _iterate(solver: Solver) -> None:
     if end is None:
         outcome = _search(solver, line, trial)
         if outcome.failure is not None:
+            if confirmation.is_given_by_failure(solver, line, outcome.point):
+                return solver.stay()
             return recovery.recover(solver, line, outcome)
         trial, end = outcome.point, _correction(solver, line, trial, outcome.point)
 
+    if confirmation.is_given_by_search(solver, line, end):
+        return solver.stay()
+    if it.nit >= solver.tolerances.maxiter:  # this search was only to confirm
+        raise StopError(Status.MAXITER)
     # Steps 4, 5, 7, 9 and 10: theta, the restart test and the next direction.
     return solver.step(line, trial, end, noisy)
 

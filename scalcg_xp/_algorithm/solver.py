@@ -1,7 +1,7 @@
 """The current point of a run, and the only code that evaluates the objective or moves x."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -14,7 +14,16 @@ from scalcg_xp._algorithm.state import Iterate, Provenance
 from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progress
 from scalcg_xp._basics.quiet import quiet_caller
 from scalcg_xp._basics.status import Status
-from scalcg_xp._vectors import InnerProducts, Request, Secant, StepUpdate, Toward, VectorLayer
+from scalcg_xp._vectors import (
+    InnerProducts,
+    Request,
+    Secant,
+    StepUpdate,
+    Table,
+    Total,
+    Toward,
+    VectorLayer,
+)
 
 
 class Monitor(Protocol):
@@ -81,6 +90,7 @@ class Solver:
         self.metric = vectors.metric
         self.trial: Point | None = None  # the latest evaluation; None once x has moved
         self.has_moved = resumed is None
+        self.is_confirmed = False  # a search from x has found nothing to gain
         # Each line's first trial finds the longest step on it that keeps to `max_step`.
         self.longest_step, self._max_step_to_apply = math.inf, method.max_step
         if resumed is None:
@@ -115,11 +125,12 @@ class Solver:
         p = self._read(Request(step, it.pairs, it.pair is not None, it.free_gmax, with_x, max_step))
         if max_step:
             self._note_step_ratio(step, p.step_ratio)
+        is_small = self.tolerances.gradient_is_small(it, p.gmax, p.free_gmax, math.sqrt(p.squares))
         self.trial = trial = Point(
             step,
             p.f,
             p.path_slope if p.gmax < math.inf else math.nan,
-            self.tolerances.gradient_is_small(it, p.gmax, p.free_gmax, math.sqrt(p.squares)),
+            is_small and self.tolerances.seeks_last_point(it),
             (p.chord_slope, p.chord_slope + p.yd) if p.bound_ratio > 1 else None,
             self.precision.eps * p.sensitivity,
         )
@@ -161,6 +172,7 @@ class Solver:
             it.gmax, it.free_gmax, it.gnorm = p.gmax, p.free_gmax, math.sqrt(p.squares)
         it.step_length = end.step * math.sqrt(p.dd)
         it.expected_change = -end.step * p.chord_slope
+        self.tolerances.record_gain(it, line.gain_to(end))
         if it.expected_change < trial.x_rounding:
             noisy = True  # the step moved x by no more than its rounding
         self.count_iteration(line, update.restart, noisy)
@@ -175,6 +187,11 @@ class Solver:
         it.f0 = max(it.f0, p.f)  # only another objective or other bounds can raise it
         it.displaced, it.slide_error = False, 0.0
         self.refit_metric()
+
+    def stay(self) -> None:
+        """Leave this line without a step, since there is nothing to gain on it."""
+        self.is_confirmed = True
+        self._begin_line()
 
     def can_refine_gradient(self) -> bool:
         return self._monitor.can_refine_gradient()
@@ -198,6 +215,7 @@ class Solver:
         self._vectors.copy("base", "x")
         self.metric.give_up()
         self.it.forget_pairs()
+        self.it.displace()
 
     def mark_base(self, point: str, f: float) -> None:
         """This evaluated point is the last that is sure to lie in the span of the gradients."""
@@ -232,9 +250,13 @@ class Solver:
             finally:
                 self.metric.doubts_zeros = self.trial is None
 
+    def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
+        """Let the metric work on the vectors. All processes get the sum of what it returns."""
+        return self._vectors.summed(work)
+
     def breaks_constraints(self) -> bool:
         """Whether the latest gradient has other zeros, sums or symmetries than the one at x."""
-        found = self._vectors.summed(self.metric.broken_constraints)
+        found = self.summed(self.metric.broken_constraints)
         return bool(found is not None and found.any())
 
     def refit_metric(self) -> None:
@@ -285,7 +307,7 @@ class Solver:
             self._monitor.accept_latest()
         if anchor:
             it.anchor_f = anchor.f
-        self.has_moved = True
+        self.has_moved, self.is_confirmed = True, False
         self._begin_line()
 
     def _begin_line(self) -> None:

@@ -74,9 +74,14 @@ class Iterate:
     base_f: float | None = None
     last_audit: int = 0
     next_audit: float = 0  # inf once the matter is settled
+    has_flat_directions: bool = False  # which made the run go back to its base
     # The last time that max|g| was halved.
     halved_gmax: float = math.inf
     halved_nit: int = 0
+    # The latest steps that together gained next to nothing: how many, and how much.
+    level_steps: int = 0
+    level_gain: float = 0.0
+
     # The iteration at which this objective began, and the largest `free_gmax0` of those before.
     first_nit: int = 0
     earlier_gmax: float = 0.0
@@ -91,6 +96,7 @@ class Iterate:
         self.f0, self.gmax0, self.free_gmax0, self.noise = p.f, p.gmax, p.free_gmax, 0.0
         self.record_best(p.f, p.free_gmax)
         self.halved_gmax, self.first_nit = math.inf, self.nit
+        self.level_steps, self.level_gain = 0, 0.0
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

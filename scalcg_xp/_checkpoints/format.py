@@ -16,7 +16,7 @@ from scalcg_xp._algorithm import Iterate, LimitedMemory, Pair
 from scalcg_xp._basics.arrays import Array
 from scalcg_xp._objective import DifferenceState
 
-VERSION = 4
+VERSION = 5
 
 _ITERATE = (
     *("f0", "gmax0", "f", "gmax", "gnorm", "nit", "nrestart", "step_length", "expected_change"),
@@ -24,7 +24,7 @@ _ITERATE = (
     *("noise", "best_f", "best_gmax", "best_nit", "most_pairs", "displaced"),
     *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
     *("base_f", "last_audit", "next_audit", "halved_gmax", "halved_nit"),
-    *("first_nit", "earlier_gmax"),
+    *("first_nit", "earlier_gmax", "level_steps", "level_gain", "has_flat_directions"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -100,6 +100,8 @@ def decode(
         record = _from_version_2(record)
     if record["version"] <= 3:
         record = _from_version_3(record)
+    if record["version"] <= 4:
+        record = _from_version_4(record)
     stored, ((metric, scalars),) = record["iterate"], record["metric"].items()
     pair = stored["pair"] and Pair(*stored["pair"])
     header = Header(
@@ -200,6 +202,12 @@ def _from_version_3(record: Mapping[str, Any]) -> dict[str, Any]:
         new["search"] = {"schedule": schedule, "window": window}
         new["search"] |= {"taken": old.get("kind"), "tried": tried}
     return {**record, "iterate": record["iterate"] | added, "metric": {name: new}}
+
+
+def _from_version_4(record: Mapping[str, Any]) -> dict[str, Any]:
+    """It did not count the steps that gained next to nothing, nor test for flat directions."""
+    added = {"level_steps": 0, "level_gain": 0.0, "has_flat_directions": False}
+    return {**record, "iterate": record["iterate"] | added}
 
 
 def _size(shape: Sequence[int], is_complex: bool) -> int:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from scalcg_xp._algorithm import DEFAULT_METHOD, METHODS, Method, Tolerances
 from scalcg_xp._input.checks import chosen
 from scalcg_xp._input.memory_size import automatic_memory
@@ -12,6 +14,8 @@ from scalcg_xp._input.variables import Variables
 # The default rule's bounds on max|g|: absolute, and relative to x0. 1e-6 is the paper's, and 3e-4
 # is about the square root of float32's eps.
 _DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-4), "float32": (3e-4, 1e-3)}
+# The share of the whole decrease that it takes for no gain. Its root is about the error left in x.
+_NO_GAIN = {"float64": 1e-8, "float32": 1e-6}
 # A gradient below this is near the end of the range: for its square in float64, and for itself in
 # float32, whose products are taken in parts.
 _UNDERFLOW = {"float64": 1e-150, "float32": 1e-30}
@@ -119,5 +123,7 @@ def choose_tolerances(
         maxiter=max(10_000, 200 * total_n) if settings.maxiter is None else settings.maxiter,
         two_norm=method.two_norm,
         automatic=automatic,
+        no_gain=_NO_GAIN[variables.precision],
+        eps=float(np.finfo(variables.precision).eps),
         underflow=_UNDERFLOW[variables.precision],
     )

@@ -19,6 +19,10 @@ LEFT_THE_CONSTRAINT = (
     " f has a slope that the gradient lacks, as when the gradient is projected. A learned metric "
     "leaves such a constraint, so the run went back and on with precond='identity'."
 )
+FLAT_DIRECTIONS = (
+    " f is nearly flat along many directions, as with more unknowns than data. A learned metric "
+    "moves x along those, so the run went back and on with precond='identity'."
+)
 STOPPED_IN_A_METRIC = (
     " A learned metric moves poorly determined parts of x sooner. If stopping early is your "
     "regularization, pass precond='identity'."

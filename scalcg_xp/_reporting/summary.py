@@ -27,7 +27,9 @@ def summarize(
         status, message = Status.STALLED, messages.INACCURATE_DIFFERENCES
     if metric.runs_user_code and status in (Status.STALLED, Status.MAXITER):
         message += messages.SUSPECT_PRECOND
-    if metric.has_given_up:
+    if it.has_flat_directions:
+        message += messages.FLAT_DIRECTIONS
+    elif metric.has_given_up:
         message += messages.LEFT_THE_CONSTRAINT
     elif it.base_f is not None and status is Status.BAD_GRADIENT:
         message += " If you project the gradient, pass precond='identity'."

@@ -5,7 +5,16 @@ from scalcg_xp._vectors.box import Box
 from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
 from scalcg_xp._vectors.leaf import SHORT, Graph, Leaf
-from scalcg_xp._vectors.metric import Metric, MetricOptions, PairScales, StoredMetric, Total
+from scalcg_xp._vectors.metric import (
+    FlatnessProbe,
+    Metric,
+    MetricOptions,
+    PairScales,
+    StoredMetric,
+    Total,
+    Toward,
+)
+from scalcg_xp._vectors.nudge import uneven
 from scalcg_xp._vectors.pairs import Pairs, is_of_a_pair, pair_precision
 from scalcg_xp._vectors.protocol import (
     MAXIMA,
@@ -20,7 +29,6 @@ from scalcg_xp._vectors.protocol import (
     Secant,
     StepUpdate,
     Table,
-    Toward,
     merged,
 )
 from scalcg_xp._vectors.workspace import Workspace
@@ -33,6 +41,7 @@ __all__ = [
     "SCALARS",
     "SHORT",
     "Box",
+    "FlatnessProbe",
     "Graph",
     "InnerProducts",
     "Kernels",
@@ -58,4 +67,5 @@ __all__ = [
     "max_step",
     "merged",
     "pair_precision",
+    "uneven",
 ]

@@ -5,9 +5,9 @@ from typing import Protocol, TypeAlias
 
 from scalcg_xp._basics.arrays import Array, copied, kept
 from scalcg_xp._vectors import max_step
-from scalcg_xp._vectors.metric import Metric, Total, own_total
+from scalcg_xp._vectors.metric import Metric, Total, Toward, own_total
 from scalcg_xp._vectors.nudge import nudge_of_zeros
-from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table, Toward
+from scalcg_xp._vectors.protocol import InnerProducts, Request, StepUpdate, Table
 
 FlatObjective: TypeAlias = Callable[[Array], tuple[Array | float, Array]]
 
@@ -156,9 +156,11 @@ class LocalLayer:
             self._own_d, v.d = v.d, -self._quietly(self._kernels.usable_gradient, v, v.g, 0.0)
         elif toward == "zeros":
             self._own_d, v.d = v.d, self._quietly(nudge_of_zeros, xp, v)
-        else:
+        elif toward == "base":
             way = (v.x if v.base is None else v.base) - v.x
             self._own_d, v.d = v.d, way if v.scale is None else way / v.scale
+        else:  # `max_step` may shorten d in place
+            self._own_d, v.d = v.d, copied(xp, toward.direction)
 
     def summed(self, work: Callable[[Total], Table | None]) -> Table | None:
         return self._quietly(work, own_total)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -31,6 +31,29 @@ def own_total(sums: Table, replicas: bool = False) -> Table:
 
 PairScales: TypeAlias = dict[int, tuple[float, float]]
 """For each slot, oldest first: the factors that make its s and y a true step with y.s = 1."""
+
+
+class FlatnessProbe(Protocol):
+    """Directions from x that show how much of a move in the metric f cannot see."""
+
+    direction: Array  # of the next evaluation, at a step of 1
+    unseen_share: float  # of the squares of the move, by the evaluations so far
+
+    def start(self, total: Total) -> None:
+        """Choose the move, which is the first direction."""
+
+    def take_evaluation(self, total: Total) -> None:
+        """From the latest, lower the unseen share and find the next direction."""
+
+    def aim_at_unseen(self, total: Total) -> None:
+        """Make the unseen part of the move the direction."""
+
+    def change_signs(self, total: Total) -> None:
+        """Give the direction's entries random signs."""
+
+
+Toward: TypeAlias = Literal["base", "downhill", "zeros"] | FlatnessProbe
+"""A line from x: to the base at a step of 1; along the plain -g; or that of a nudge or a probe."""
 
 
 class MetricOptions(NamedTuple):
@@ -107,6 +130,13 @@ class Metric:
 
         That is empty if the pairs had to be dropped.
         """
+
+    def flatness_probe(self) -> FlatnessProbe | None:
+        """A new one, if that is due."""
+        return None
+
+    def put_off_flatness_probe(self) -> None:
+        """It has found nothing, so the next can wait."""
 
     def forget(self) -> None:
         """Let what was learned give way to the identity."""

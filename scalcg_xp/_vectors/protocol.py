@@ -13,7 +13,7 @@ y is then the change in that g.
 """
 
 import math
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,6 @@ Table: TypeAlias = NDArray[np.float64]
 # The pairs' addresses and coefficients must fit in the 4 kB of a CUDA kernel's arguments.
 MOST_PAIRS = 100
 
-Toward: TypeAlias = Literal["base", "downhill", "zeros"]
-"""A line from x: to the base at a step of 1; along the plain -g; or that of `nudge_of_zeros`."""
 
 NO_PAIRS: Table = np.zeros((4, 0))
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from scalcg_xp import Status, minimize, scipy_method
@@ -102,7 +102,8 @@ def test_scipy_method_takes_our_keywords_and_tolerates_unknown_ones():
     options = {"method": "scalcg", "history": True, "from_the_future": 1}
     result = through_scipy(rosen, X0, jac=rosen_der, options=options)
     assert isinstance(result, scipy.optimize.OptimizeResult)
-    assert result.history["nfev"][-1] == minimize(rosen, X0, (), "scalcg", rosen_der).nfev
+    direct = minimize(rosen, X0, (), "scalcg", rosen_der, history=True)
+    assert_array_equal(result.history["nfev"], direct.history["nfev"])
     assert "Converged" in repr(result)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Did you mean 'maxiter'"):
         through_scipy(rosen, X0, options={"max_iter": 1})

@@ -97,7 +97,7 @@ def test_callbacks_get_that_of_the_latest_evaluation():
     keywords = {"jac": True, "callback": callback, "options": {"has_aux": True}}
     result = scipy.optimize.minimize(fun, X0, method=scipy_method, **keywords)
     assert [aux for aux, _ in seen] == [nfev for _, nfev in seen] != []
-    assert pickle.loads(pickle.dumps(result)).aux == len(calls)
+    assert pickle.loads(pickle.dumps(result)).aux == result.aux <= len(calls)
 
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])

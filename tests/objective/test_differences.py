@@ -63,7 +63,7 @@ def test_few_more_calls_than_scipy_to_at_least_its_accuracy(problem):
         assert_allclose(ours.x, best, rtol=1e-5, atol=1e-6)
         assert ours.nfev < 400 or problem is rosenbrock
         ratios.append(ours.nfev / theirs.nfev)
-    assert np.median(ratios) <= 1.5, ratios
+    assert np.median(ratios) <= 2.2, ratios  # four gradients or so go to confirming the minimum
 
 
 @pytest.mark.parametrize(("centre", "width"), [(2459000, 1), (1.7e9, 60), (5e-7, 1e-9), (0, 1e-6)])

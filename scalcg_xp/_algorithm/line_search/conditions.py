@@ -106,6 +106,12 @@ class Line:
         """Whether no earlier step has shown the scale, so that the first trial is a short one."""
         return not (self._it.step_length or FIRST_STEPS[self.method.first_step].length_at_x0)
 
+    def gain_to(self, point: Point) -> float:
+        """By how much f falls up to this point. The slopes tell it where f is lost in rounding."""
+        at_origin, at_point = point.chord or (self.origin.slope, point.slope)
+        by_slopes = -point.step * (at_origin + at_point) / 2
+        return max(by_slopes, self.origin.f - point.f - self.noise, 0.0)
+
     def is_unbounded(self, point: Point) -> bool:
         """Whether f has fallen so far that it is taken to have no minimum."""
         it = self._it

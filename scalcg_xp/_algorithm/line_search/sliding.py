@@ -65,9 +65,9 @@ def may_finish(
     """Whether the run may end at `end`. It must then be evaluated, and not slid to."""
     norms = gradient_norms(products, end.step / trial.step - 1)
     expected_change = -end.step * products.chord_slope
-    return tolerances.gradient_is_small(it, *norms) or tolerances.change_is_small(
-        expected_change, end.f
-    )
+    if tolerances.gradient_is_small(it, *norms) and tolerances.seeks_last_point(it):
+        return True
+    return tolerances.change_is_small(expected_change, end.f)
 
 
 def error(line: Line, trial: Point, slide: float) -> float:

@@ -55,6 +55,8 @@ def may_be_a_wrong_gradient(solver: Solver, line: Line, trial: Point) -> bool:
     misfit = parabola_misfit(origin, trial)
     if not solver.tolerances.automatic or trial.chord:
         return False
+    if solver.tolerances.is_small_at_x(solver.it):  # it was tested on the way there
+        return False
     if not trial.solved and (solver.it.estimated or misfit <= -10 * trial.step * origin.slope):
         return False
     explained = _explained(origin, trial)

@@ -12,6 +12,12 @@ _MOST_IDLE_ITERATIONS = 200
 _MOST_NOISY_LINES = 2
 # A run lingers within this factor of its tolerance, after at least so many iterations.
 _NEAR, _LEAST_PATIENCE = 30, 40
+# The default rule needs f to be level over so many steps. Two can go to a stiff variable alone.
+_LEVEL_STEPS = 3
+# A far start, as from a large intercept, makes a huge decrease in a few steps. So in the first
+# iterations the decrease counts only up to this multiple of |f|, though at least with this share,
+# since the minimum may be zero. Later that would only keep an ill-posed fit at its noise.
+_FIRST_ITERATIONS, _MOST_PER_F, _LEAST_OF_DECREASE = 30, 10, 1e-4
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +29,9 @@ class Tolerances:
     two_norm: bool
     # The caller named no tolerance. Both must then hold, and the precision limit is a success.
     automatic: bool
+    # Under that rule, a gain counts as none up to these shares of the whole decrease, or of |f|.
+    no_gain: float
+    eps: float
     underflow: float  # the square of a smaller gradient is about to underflow
 
     def relative(self, it: Iterate) -> float:
@@ -44,6 +53,44 @@ class Tolerances:
             return size <= self.gtol and size <= self.grtol * it.free_gmax0
         return size <= self.gtol or size <= self.grtol * it.gmax0
 
+    def is_small_at_x(self, it: Iterate) -> bool:
+        return self.gradient_is_small(it, it.gmax, it.free_gmax, it.gnorm)
+
+    def negligible_gain(self, it: Iterate) -> float:
+        """The most by which f may still fall where the default rule gives a success."""
+        decrease = it.f0 - it.f
+        if it.nit - it.first_nit < _FIRST_ITERATIONS:
+            decrease = max(min(decrease, _MOST_PER_F * abs(it.f)), _LEAST_OF_DECREASE * decrease)
+        return max(self.no_gain * decrease, self.eps * abs(it.f))
+
+    def is_level(self, it: Iterate, more_steps: int = 0) -> bool:
+        """Whether f has ceased to fall, or will have after more steps that gain nothing.
+
+        Only the default rule asks. A small gradient alone proves nothing there: one stiff variable
+        may have set its first size, and the others may not have moved yet.
+        """
+        if not (self.automatic and it.free_gmax):
+            return True
+        return it.level_steps + more_steps >= _LEVEL_STEPS
+
+    def seeks_last_point(self, it: Iterate) -> bool:
+        """Whether a small gradient is reason to take a trial, and to evaluate where a step ends.
+
+        It is not while the gradient at x is small too, and true line searches must show more.
+        """
+        may_become_level = self.is_level(it, more_steps=1) and not self.is_level(it)
+        return not self.automatic or may_become_level or not self.is_small_at_x(it)
+
+    def record_gain(self, it: Iterate, gain: float) -> None:
+        """After a step, by which f fell so much."""
+        if it.level_gain + gain <= self.negligible_gain(it):
+            it.level_steps += 1
+            it.level_gain += gain
+        elif gain <= self.negligible_gain(it):
+            it.level_steps, it.level_gain = 1, gain
+        else:
+            it.level_steps, it.level_gain = 0, 0.0
+
     def is_lingering(self, it: Iterate) -> bool:
         """Whether max|g| is near the tolerance, but has long ceased to fall."""
         size, waited = it.free_gmax if self.automatic else it.gmax, it.nit - it.halved_nit
@@ -55,7 +102,7 @@ class Tolerances:
 
     def verdict(self, it: Iterate) -> Status | None:
         if not it.slides:
-            if self.gradient_is_small(it, it.gmax, it.free_gmax, it.gnorm):
+            if self.is_small_at_x(it) and self.is_level(it):
                 return Status.CONVERGED
             if self.ftol and self.change_is_small(it.expected_change, it.f):
                 return Status.FTOL

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from scalcg_xp._algorithm import recovery
 from scalcg_xp._algorithm.solver import Solver, StopError
 from scalcg_xp._algorithm.state import Iterate, Provenance
-from scalcg_xp._algorithm.termination import diagnostics, precision_limit
+from scalcg_xp._algorithm.termination import confirmation, diagnostics, precision_limit
 from scalcg_xp._basics.status import Status
 
 # Conjugate directions meet negative curvature within so many steps, unless there is very little.
@@ -29,6 +29,14 @@ class Termination(NamedTuple):
     too_coarse: bool = False  # finite differences show no slope, but could not see one
     by_metric: bool = False  # it is at the precision limit only along -Mg
     scatter: float = 0.0  # between two calls of f at x
+
+
+def so_far(solver: Solver) -> Status | None:
+    """The status with which the run would end at x; None to go on."""
+    if solver.is_confirmed:
+        return Status.CONVERGED
+    status = solver.tolerances.verdict(solver.it)
+    return None if status is Status.CONVERGED and confirmation.is_pending(solver) else status
 
 
 def at_solved_start(solver: Solver) -> Termination | None:
@@ -102,13 +110,21 @@ def _on_an_evaluated_point(solver: Solver, status: Status) -> Termination:
     if (lower and status is not Status.CALLBACK) or (trial and trial.step == 0):
         p = solver.products
     elif solver.provenance is Provenance.EVALUATED:
-        return _at_x(solver, status)
+        return _at_x(
+            solver, _if_small(solver, status) if solver.tolerances.is_small_at_x(it) else status
+        )
     else:
         p = recovery.reevaluate(solver)
     if not p.finite:
         status = Status.NOT_FINITE
-    elif status is not Status.BAD_GRADIENT and solver.tolerances.gradient_is_small(
-        it, p.gmax, p.free_gmax, math.sqrt(p.squares)
-    ):
-        status = Status.CONVERGED
+    elif solver.tolerances.gradient_is_small(it, p.gmax, p.free_gmax, math.sqrt(p.squares)):
+        status = _if_small(solver, status)
     return Termination(status, p.f, p.gmax, solver.trial is not None, it)
+
+
+def _if_small(solver: Solver, status: Status) -> Status:
+    """The status at a point with a small gradient. A stall has shown that f is level, too."""
+    if status is Status.BAD_GRADIENT:
+        return status
+    is_level = status is Status.STALLED or solver.tolerances.is_level(solver.it)
+    return Status.CONVERGED if is_level else status

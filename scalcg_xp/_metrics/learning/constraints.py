@@ -7,6 +7,7 @@ direction in the metric Q M Q, and no inner product changes.
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import InitVar, asdict, dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from scalcg_xp._basics.arrays import Array, Namespace, cast, dtype_name, fetched
 from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.reductions import any_of, squares_of, sums_along
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
+from scalcg_xp._metrics.learning.components import ComponentSums, has_components
 from scalcg_xp._vectors import SHORT, Box, Leaf, MetricOptions, Table, Total, Workspace
 
 # The share of a gradient's norm that may break an invariant by rounding.
@@ -110,6 +112,7 @@ class Constraints:
     def __post_init__(self, space: Workspace, options: MetricOptions) -> None:
         self._space, self._options = space, options
         self._rounding = _ROUNDING[dtype_name(space.v.x.dtype)]
+        self.of_components: list[ComponentSums] = []
         self.found = [
             Invariant(Leaf.from_stored(leaf), kind, tuple(axes), tuple(signs), first)
             for leaf, kind, axes, signs, first in self.found
@@ -117,6 +120,18 @@ class Constraints:
 
     def stored(self) -> dict[str, Any]:
         return asdict(self) | {"found": [[each.leaf.stored(), *each[1:]] for each in self.found]}
+
+    def arrays(self) -> dict[str, Array]:
+        """What a checkpoint stores beside the scalars."""
+        return {f"components{each.leaf.start}": each.first_squares for each in self.of_components}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """From `arrays`, of a run on the same graphs."""
+        for leaf in self._options.leaves:
+            if leaf.graph and (name := f"components{leaf.start}") in arrays:
+                sums = ComponentSums(self._space.xp, leaf, self._space.v.x)
+                sums.first_squares = self._space.copy_in(arrays[name])
+                self.of_components.append(sums)
 
     def find_sums(self, total: Total) -> None:
         """Any sums that are zero make that of their whole array zero, which is quick to see."""
@@ -131,13 +146,24 @@ class Constraints:
             if 0 < squares < math.inf and plain * plain <= self._rounding**2 * squares:
                 candidates += self._sums_of(leaf)
         self.age, self.found = 0, self._holding(list(dict.fromkeys(candidates)), g)
-        plain, squares, count = total(np.append(sums.sum(axis=0), len(self.found))).tolist()
+        split = (leaf for leaf in self._options.leaves if leaf.graph and has_components(leaf.graph))
+        self.of_components = [ComponentSums(xp, leaf, g) for leaf in split]
+        self._check_components(g)
+        plain, squares, count = total(np.append(sums.sum(axis=0), self._count)).tolist()
         if plain * plain <= self._rounding**2 * squares < math.inf and squares:
             if self._options.is_split:
                 self.first_squares = squares
             elif len(leaves) > 1:
                 self.found.append(Invariant(whole, _SUM, (0,), (), squares))
         self.anywhere = bool(count or self.found or self.first_squares)
+
+    @property
+    def _count(self) -> int:
+        return len(self.found) + len(self.of_components)
+
+    def _check_components(self, g: Array) -> None:
+        tolerances = self._rounding, _MOST_SHARE
+        self.of_components = [each for each in self.of_components if each.check(g, *tolerances)]
 
     def _sums_of(self, leaf: Leaf) -> list[Invariant]:
         """Along its own axes; or, if it has just one, along that of any table that it holds."""
@@ -186,20 +212,30 @@ class Constraints:
         if self.age % _STEPS_PER_CHECK == 0:
             self._check(total, mixes)
         self.age += 1
+        if self.anywhere:
+            v = self._space.v
+            held = [v.d]
+            v.d = None  # each projection can then free the array before it
+            v.d = self.projected(held.pop(), total)
+
+    def projected(self, d: Array, total: Total) -> Array:
+        """The nearest direction that keeps them. It may overwrite `d`."""
         xp, v, support = self._space.xp, self._space.v, None
         if not self.anywhere:
-            return
-        d = v.d if v.scale is None else v.scale * v.d
+            return d
+        d = d if v.scale is None else v.scale * d
         if v.box or self.has_zeros:
             d, support = _masked(xp, d, v.g)
-        v.d = None  # each projection can then free the array before it
         for each in _without_implied(tuple(self.found)):
             d = _projected(xp, each._replace(signs=tuple(map(int, each.signs))), d, support)
         if self.first_squares:
             ones = xp.ones_like(d) if support is None else support
             plain, count = total(fetched(xp, [xp.sum(d), xp.sum(ones)])).tolist()
             d = d - plain / max(count, 1.0) * ones
-        v.d = d if v.scale is None else d / v.scale
+        # These come last, since a sum over more may hold by chance, and keeping it shifts them all.
+        for sums in self.of_components:
+            d = sums.projected(d, support)
+        return d if v.scale is None else d / v.scale
 
     def let_symmetries_go(self) -> None:
         """The sums are checked again before their next use."""
@@ -213,8 +249,9 @@ class Constraints:
             g, own = _free_part(xp, v.x, g, v.box)
             sums = fetched(xp, [own]).tolist()
         self.found = self._holding(self.found, g)
+        self._check_components(g)
         self.age, self.has_zeros = 1, bool(sums[2])
-        plain, squares, zeros, count, n = total(np.array([*sums, len(self.found), space.size]))
+        plain, squares, zeros, count, n = total(np.array([*sums, self._count, space.size]))
         limit = min(self._rounding**2 * self.first_squares, _MOST_SHARE**2 * n * squares)
         if not plain * plain <= limit:
             self.first_squares = 0.0
@@ -264,13 +301,7 @@ def _masked(xp: Namespace, d: Array, g: Array) -> tuple[Array, Array]:
 def _projected(xp: Namespace, each: Invariant, flat: Array, support: Array | None) -> Array:
     leaf = each.leaf
     own = None if support is None else leaf.of(xp, support)
-    values = joined(xp, [each.projected(xp, leaf.of(xp, flat), own)])
-    if leaf.size == flat.shape[0]:
-        return values
-    if hasattr(flat, "at"):  # JAX's cannot be written
-        return flat.at[leaf.start : leaf.stop].set(values)
-    flat[leaf.start : leaf.stop] = values
-    return flat
+    return leaf.put(xp, flat, each.projected(xp, leaf.of(xp, flat), own))
 
 
 def _prime_factors(n: int) -> list[int]:

@@ -13,6 +13,7 @@ from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._metrics.kinds.factor import Kind
 from scalcg_xp._metrics.learning.choice import Change
 from scalcg_xp._metrics.learning.constraints import Constraints
+from scalcg_xp._metrics.learning.flatness import LanczosProbe
 from scalcg_xp._metrics.learning.search import Search
 from scalcg_xp._metrics.learning.shadow import DiagonalMetric
 from scalcg_xp._metrics.learning.structure import Part, Structure
@@ -69,6 +70,8 @@ class LearnedMetric(DiagonalMetric):
         super().start(scalars, arrays)
         self._constraints = Constraints(self.space, self.options, **scalars.get("constraints", {}))
         self.is_stale = bool(scalars) and scalars.get("graphs", []) != self._checksums()
+        if not self.is_stale:
+            self._constraints.restore(arrays)
         if self._search and scalars.get("search"):
             self._search.start(scalars["search"], arrays)
         if "factors" in scalars and not self.is_stale:
@@ -88,7 +91,9 @@ class LearnedMetric(DiagonalMetric):
         scalars |= {"has_given_up": self.has_given_up, "gmax": self._gmax}
         if self.options.has_graph:
             scalars |= {"graphs": self._checksums(), "doubts_zeros": self.doubts_zeros}
-        return StoredMetric(self.name, own[0] | scalars, own[1] | window)
+        return StoredMetric(
+            self.name, own[0] | scalars, own[1] | window | self._constraints.arrays()
+        )
 
     def apply(self, g: Array) -> Array:
         return self._structure.times(g, self._gmax) if self._structure else super().apply(g)
@@ -139,6 +144,15 @@ class LearnedMetric(DiagonalMetric):
         if search and search.is_due and (new := search.refit(self._leading, self._parts(), total)):
             return self._change_to(new, pairs, total)
         return super().refit(pairs, total) if self.needs_renewal else None
+
+    def flatness_probe(self) -> LanczosProbe | None:
+        if not (self._search and self._search.is_test_due and self.has_learned):
+            return None
+        return LanczosProbe(self.space, self._constraints.projected)
+
+    def put_off_flatness_probe(self) -> None:
+        if self._search:
+            self._search.put_off_test()
 
     def _change_to(self, new: Change, pairs: int, total: Total) -> Table | None:
         old, mixed = self._structure, self._mixed_leaves()

@@ -25,6 +25,9 @@ from scalcg_xp._vectors import Leaf, MetricOptions, PairScales, Secant, Total, W
 _PATIENCE = 20
 # Of a tree, only the largest leaves are screened.
 _MOST_SCREENED = 3
+# A fitted diagonal is tested for flat directions once it has had this many steps to settle, and
+# then each time that the run is this many times as long.
+_STEPS_BEFORE_TEST, _GROWTH_BETWEEN_TESTS = 12, 4
 
 
 @dataclass
@@ -34,6 +37,7 @@ class _Schedule:
     steps: int = 0
     wait: int = 0  # between two fits
     share: float = 1.0  # of a diagonal's misfit, that the structure left at the last review
+    next_test: int = 0  # of a fitted diagonal for flat directions
 
     @property
     def is_review(self) -> bool:
@@ -83,12 +87,21 @@ class Search:
         """Whether the next step ends the first window, after which a graph is taken on trust."""
         return self._window is not None and self._at.next_review == self._first
 
+    @property
+    def is_test_due(self) -> bool:
+        return self._taken is DIAGONAL and self._at.steps >= self._at.next_test
+
+    def put_off_test(self) -> None:
+        self._at.next_test = _GROWTH_BETWEEN_TESTS * self._at.steps
+
     def _count(self, kind: Kind) -> int:
         """The usual number of steps in a fit."""
         return min(kind.steps, self._space.v.pairs.limit) if kind.reads_pairs else WINDOW
 
     def start(self, stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         self._at = _Schedule(**stored["schedule"])
+        if "next_test" not in stored["schedule"]:  # before format 5
+            self._at.next_test = self._at.steps + _STEPS_BEFORE_TEST
         taken = None if stored["taken"] is None else KINDS[stored["taken"]]
         self._taken = taken if taken in self._screened else None
         self._tried = [KINDS[k] for k in stored["tried"] if KINDS[k] in self._screened]
@@ -157,6 +170,8 @@ class Search:
         change, at.share = choose(self._space.xp, leading, parts, trial, total)
         if change:
             taken, parts = None if change.parts is None else change.kind, change.parts or []
+        if taken is DIAGONAL and self._taken is not DIAGONAL:
+            at.next_test = max(at.next_test, at.steps + _STEPS_BEFORE_TEST)
         if taken:  # after a fit that changed nothing, it waits a little longer
             least = taken.iterations if change else at.wait + at.wait // 4
             at.wait = max(least, int(taken.wait * at.steps))

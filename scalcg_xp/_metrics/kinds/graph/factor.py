@@ -44,12 +44,17 @@ def entries(leaf: Leaf) -> int:
     return (16 + 10 * form_of(leaf)[1] ** 2) * len(leaf.graph.i)
 
 
+def kernels_for(xp: Namespace, leaf: Leaf) -> GraphKernels:
+    assert leaf.graph
+    return graph_kernels(leaf.graph.kernels, xp, leaf.graph.precision, len(leaf.graph.i))
+
+
 def on_device(xp: Namespace, leaf: Leaf, like: Array) -> tuple[GraphKernels, Adjacency]:
     """The edges go there once."""
     graph = leaf.graph
     assert graph
     if graph.on_device is None:
-        k = graph_kernels(graph.kernels, xp, graph.precision, len(graph.i))
+        k = kernels_for(xp, leaf)
         i, j = (uploaded(xp, a, like) for a in (graph.i, graph.j))
         graph.on_device = k, adjacency(xp, k, i, j, graph.rows)
     found: tuple[GraphKernels, Adjacency] = graph.on_device
