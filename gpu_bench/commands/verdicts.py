@@ -1,8 +1,9 @@
 """How often the verdict is wrong, with default settings, on small problems in random units.
 
 A success is false if the gap in f is over 1e-3 of the first gap and over 100 roundings. A failure
-is false if the gap is within 4 roundings. The last tables compare the default, and a run with
-a graph, with precond="identity": in f, in any constraint and in the size of x.
+is false if the gap is within 4 roundings. Two tables compare the default, and a run with a graph,
+with precond="identity": in f, in any constraint and in the size of x. The last has larger fits,
+and judges x and f by the true minimizer, by the identity and by L-BFGS-B.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from typing import Any
 from tqdm import tqdm
 
 from gpu_bench.output.tables import geometric_mean, print_machine, stream_table, write_line
-from gpu_bench.workloads import twins
+from gpu_bench.workloads import fits, twins
 from gpu_bench.workloads.bowls import BOXES, Bowl
 from gpu_bench.workloads.traps import KINDS, Trap
 from scalcg_xp import minimize
@@ -66,6 +67,26 @@ def run(arguments: argparse.Namespace) -> None:
     for title, count in (("The default", arguments.problems), ("graph=", arguments.problems // 4)):
         pairs = ([k, count, *in_twins(k, count, title == "graph=")] for k in twins.KINDS if count)
         stream_table(write_line, f'{title} against precond="identity"', header, pairs)
+    count = -(-arguments.problems // 7)
+    header = ["kind" + " " * 19, "solver  ", "problems", *OUTCOMES, "calls, mean"]
+    judged = ([k, name, count, *row] for k in fits.KINDS for name, row in in_fits(k, count).items())
+    stream_table(write_line, "Fits with a known minimizer", header, judged)
+
+
+def in_fits(kind: str, count: int) -> dict[str, list[int]]:
+    """For each solver: how often each of the `OUTCOMES` occurs, and the geometric mean of calls."""
+    found: dict[str, list[tuple[str, int]]] = {"scalcg+": [], "identity": [], "L-BFGS-B": []}
+    for seed in tqdm(range(count), disable=None, leave=False):
+        fit = fits.Fit(seed, kind)
+        outcomes = fit.ours(), fit.ours(precond="identity"), fit.lbfgsb()
+        for runs, own in zip(found.values(), outcomes, strict=True):
+            peers = [other for other in outcomes if other is not own]
+            runs.append((fit.verdict(own, *peers), own.calls))
+    rows = {}
+    for name, runs in found.items():
+        verdicts, calls = zip(*runs, strict=True)
+        rows[name] = [*map(verdicts.count, OUTCOMES), round(geometric_mean(calls))]
+    return rows
 
 
 def in_twins(kind: str, count: int, has_graph: bool) -> list[float]:

@@ -141,7 +141,8 @@ def test_overhead(tmp_path):
 
 
 def test_verdicts():
-    rows, traps, twins, on_graphs = tables(bench("verdicts --problems 6"))
+    rows, traps, twins, on_graphs, fits = tables(bench("verdicts --problems 6"))
+    assert [row["false success"] for row in fits if row["solver"] == "scalcg+"] == ["0"] * 5
     assert [row["false success"] for row in traps + twins + on_graphs] == ["0"] * 12
     assert [row["false success"] for row in rows if row["solver"] == "scalcg+"] == ["0"] * 4
     assert any(row["false success"] != "0" for row in rows)
