@@ -3,11 +3,13 @@
 import inspect
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 
@@ -18,6 +20,22 @@ _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _REORDERING = {"reassoc", "contract"}
 # Leaving out the entries from Python saves much of the time to compile.
 _INNER = _COMMON | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, whose faults cost only the time to compile. Numba itself lets them through."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()  # so that this compilation takes its place
+            return None
+
+    def save_overload(self, signature: Any, compilation: Any) -> None:
+        with suppress(Exception):  # a full disk, or that damaged file again
+            super().save_overload(signature, compilation)
 
 
 @cache
@@ -32,11 +50,9 @@ def compiled(loop: _Loop, variant: tuple[object, ...] = (), reorders_sums: bool 
     folder = Path(inspect.getfile(loop)).parent
     loop.__qualname__ += f"_{zlib.crc32(repr(variant).encode(), _checksum(folder)):08x}"
     options = _COMMON | {"no_cfunc_wrapper": True, "fastmath": reorders_sums and _REORDERING}
-    done: _Loop
-    try:
-        done = numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # no folder to keep the cache in
-        done = numba.njit(**options)(loop)
+    done: _Loop = numba.njit(**options)(loop)
+    with suppress(RuntimeError, OSError):  # no folder to keep the cache in
+        vars(done)["_cache"] = _OptionalCache(loop)
     return done
 
 

@@ -1,51 +1,46 @@
 """The checkpoint file: a NumPy .npz archive with a JSON header. See docs/checkpoints.md."""
 
 import json
-import os
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from scalcg_xp._basics import files
 from scalcg_xp._basics.arrays import Array, to_host
 from scalcg_xp._checkpoints.format import VERSION
 
 _FORMAT = "scalcg_xp checkpoint"
 
 
-def write(path: Path, header: Mapping[str, Any], vectors: Mapping[str, Array]) -> None:
-    """Write beside `path`. The file takes effect with `commit`."""
+@contextmanager
+def writing(
+    path: Path, header: Mapping[str, Any], vectors: Mapping[str, Array]
+) -> Iterator[Callable[[], None]]:
+    """As `files.prepared`: the new checkpoint takes effect when the block calls what it gets."""
     text = json.dumps({"format": _FORMAT, **header})
     members = chain([("header", np.frombuffer(text.encode(), dtype=np.uint8))], vectors.items())
-    try:
-        with _partial(path).open("wb") as file:
-            # Unlike np.savez, this keeps just one downloaded vector on the host at a time.
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, array in members:
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.save(member, to_host(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-    except OSError as error:
-        if _partial(path).is_file():
-            _partial(path).unlink()
-        raise type(error)(
-            f"Cannot write the checkpoint {path} ({error.strerror or error}). Choose a folder "
-            "that exists, is writable and has room."
-        ) from error
 
+    def write(file: BinaryIO) -> None:
+        # Unlike np.savez, this keeps just one downloaded vector on the host at a time.
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in members:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, to_host(array), allow_pickle=False)
 
-def commit(path: Path) -> None:
-    _partial(path).replace(path)
-
-
-def _partial(path: Path) -> Path:
-    return path.with_name(path.name + ".partial")
+    with ExitStack() as stack:
+        try:
+            commit = stack.enter_context(files.prepared(path, write))
+        except OSError as error:
+            raise type(error)(
+                f"Cannot write the checkpoint {path} ({error.strerror or error}). Choose a folder "
+                "that exists, is writable and has room."
+            ) from error
+        yield commit
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -57,6 +52,10 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     with rejecting_damage(path), path.open("rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError("it is not a complete .npz archive")
+        # NumPy would act on a member's own header before the checksum of that member is read.
+        with zipfile.ZipFile(file) as members:
+            if (name := members.testzip()) is not None:
+                raise ValueError(f"its member {name} fails its checksum")
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
@@ -74,18 +73,9 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
 def rejecting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except PermissionError:
+    except (PermissionError, MemoryError):
         raise
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except Exception as error:  # zipfile, its decompressors and NumPy each have their own kinds
         raise ValueError(
             f"{path} is truncated, damaged or not a scalcg_xp checkpoint ({error}). The file "
             "was left as it is: restore it, delete it or choose another path."

@@ -8,6 +8,7 @@ import numpy as np
 
 from scalcg_xp._algorithm import RESERVED_EVALUATIONS
 from scalcg_xp._basics.arrays import Array, Namespace, to_host
+from scalcg_xp._basics.files import meant_file
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._distributed import ProcessGroup
 from scalcg_xp._input import Variables
@@ -23,9 +24,9 @@ def own_file(path: object, name: str, group: ProcessGroup) -> Path:
         kinds = "res.state or a file's path" if name == "state" else "a file's path"
         raise TypeError(f"{name} must be {kinds}, not {type(path).__name__}.")
     file = Path(path)
-    return (
-        file if group.size == 1 else file.with_stem(f"{file.stem}.rank{group.rank}of{group.size}")
-    )
+    if group.size > 1:
+        file = file.with_stem(f"{file.stem}.rank{group.rank}of{group.size}")
+    return meant_file(file)
 
 
 def sample_of(x0: Array) -> list[float]:

@@ -1,12 +1,14 @@
 """A run, frozen between two iterations."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from scalcg_xp._algorithm import DEFAULT_METHOD
 from scalcg_xp._basics.arrays import Array
+from scalcg_xp._basics.files import meant_file
 from scalcg_xp._checkpoints import archive
 from scalcg_xp._checkpoints.format import Header, check_vectors, decode, encode, from_pickle
 
@@ -35,14 +37,14 @@ class State:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, atomically. Only another checkpoint is ever overwritten."""
-        path = Path(path)
+        path = meant_file(path)
         if path.exists():
             State.load(path)
-        self._write(path)
-        archive.commit(path)
+        with self._writing(path) as commit:
+            commit()
 
-    def _write(self, path: Path) -> None:
-        archive.write(path, encode(self._header), self._vectors)
+    def _writing(self, path: Path) -> AbstractContextManager[Callable[[], None]]:
+        return archive.writing(path, encode(self._header), self._vectors)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "State":

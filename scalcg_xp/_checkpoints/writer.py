@@ -5,11 +5,10 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
 
-from scalcg_xp._checkpoints import archive
 from scalcg_xp._checkpoints.state import State
 from scalcg_xp._distributed import ProcessGroup
 
@@ -67,11 +66,12 @@ class Writer:
         if not all(self._group.gather(state is not None)):
             return
         # No rank replaces its file until all have a new one, so the set stays whole.
-        with self._group.together():
-            if state is not None:
-                state._write(self._path)
-        with self._group.together():
-            archive.commit(self._path)
+        assert state is not None
+        with ExitStack() as stack:
+            with self._group.together():
+                commit = stack.enter_context(state._writing(self._path))
+            with self._group.together():
+                commit()
 
     @contextmanager
     def _deferring_signals(self, in_objective: Callable[[], bool]) -> Iterator[None]:
