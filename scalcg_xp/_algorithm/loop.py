@@ -106,6 +106,7 @@ def _iterate(solver: Solver) -> None:
     if not solver.has_moved and diagnostics.may_be_another_objective(solver, line, trial):
         if recovery.restart_if_objective_changed(solver):
             return None
+        solver.trial = None  # so that it is measured as the first trial that it was
         trial = solver.evaluate(trial.step)
     if confirmation.is_given_by_trial(solver, line, trial):
         return solver.stay()

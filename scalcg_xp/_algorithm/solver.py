@@ -15,6 +15,7 @@ from scalcg_xp._algorithm.termination.tolerances import Tolerances, record_progr
 from scalcg_xp._basics.quiet import quiet_caller
 from scalcg_xp._basics.status import Status
 from scalcg_xp._vectors import (
+    ConstraintChanges,
     InnerProducts,
     Request,
     Secant,
@@ -254,10 +255,10 @@ class Solver:
         """Let the metric work on the vectors. All processes get the sum of what it returns."""
         return self._vectors.summed(work)
 
-    def breaks_constraints(self) -> bool:
-        """Whether the latest gradient has other zeros, sums or symmetries than the one at x."""
-        found = self.summed(self.metric.broken_constraints)
-        return bool(found is not None and found.any())
+    def constraint_changes(self) -> ConstraintChanges:
+        """How the latest gradient differs from the one at x, as far as the metric cares."""
+        found = None if self.is_watched else self.summed(self.metric.constraint_changes)
+        return ConstraintChanges() if found is None else ConstraintChanges(*map(int, found))
 
     def refit_metric(self) -> None:
         """If that is due. The direction stays, since it is downhill in any metric."""
@@ -303,6 +304,7 @@ class Solver:
         elif keep and slot is not None:
             self._quietly(pairs.record_pair, method, it, p, step / (1 + slide), keep, slot)
         it.slides = it.slides + 1 if slide else 0
+        it.zeros_at_x = None
         if not slide:
             self._monitor.accept_latest()
         if anchor:

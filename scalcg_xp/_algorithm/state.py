@@ -86,6 +86,11 @@ class Iterate:
     first_nit: int = 0
     earlier_gmax: float = 0.0
 
+    # These tell newly frozen entries from the zeros of a hinge, when a run resumes: the zeros of
+    # the true gradient at an x that was slid to, if known, and the most new ones to be harmless.
+    zeros_at_x: int | None = None
+    most_new_zeros: int = 0
+
     def record_best(self, f: float, gmax: float) -> None:
         self.best_f, self.best_gmax, self.best_nit = f, gmax, self.nit
         self.idle_steps = self.noisy_lines = 0
@@ -97,6 +102,7 @@ class Iterate:
         self.record_best(p.f, p.free_gmax)
         self.halved_gmax, self.first_nit = math.inf, self.nit
         self.level_steps, self.level_gain = 0, 0.0
+        self.most_new_zeros = 0
 
     def displace(self) -> None:
         self.displaced, self.slides, self.slide_error = True, 0, 0.0

@@ -4,7 +4,6 @@ They are a promise. When the algorithm's state changes, map it onto these names;
 cannot be done, raise the version and migrate the older ones in `decode`.
 """
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,6 +24,7 @@ _ITERATE = (
     *("idle_steps", "rough_lines", "slide_error", "free_gmax", "free_gmax0"),
     *("base_f", "last_audit", "next_audit", "halved_gmax", "halved_nit"),
     *("first_nit", "earlier_gmax", "level_steps", "level_gain", "has_flat_directions"),
+    *("zeros_at_x", "most_new_zeros"),
 )
 # The field of `Iterate` for each stored name.
 _FIELDS = {name: name for name in _ITERATE} | {"rough_lines": "noisy_lines"}
@@ -64,7 +64,7 @@ class Header:
 def encode(header: Header) -> dict[str, Any]:
     """The header as plain data."""
     it, pair, memory = header.iterate, header.iterate.pair, header.iterate.memory
-    return {
+    record = {
         "version": VERSION,
         "method": header.method,
         "shape": list(header.shape),
@@ -76,18 +76,28 @@ def encode(header: Header) -> dict[str, Any]:
         "layout": header.layout,
         "preconditioned": header.preconditioned,
         # The name is a key, since torch's optimizers mangle any other string in a state.
-        "metric": {header.metric: copy.deepcopy(header.metric_scalars)},
-        "metric_shapes": copy.deepcopy(header.metric_shapes),
+        "metric": {header.metric: header.metric_scalars},
+        "metric_shapes": header.metric_shapes,
         "differences": header.differences and header.differences._asdict(),
         "memory": {
             "order": list(memory.order),
-            "weights": memory.weights.tolist(),
-            "inverse": memory.inverse.tolist(),
-            "yy": memory.yy.tolist(),
+            "weights": memory.weights,
+            "inverse": memory.inverse,
+            "yy": memory.yy,
         },
         "iterate": {name: getattr(it, own) for name, own in _FIELDS.items()}
         | {"pair": pair and [pair.step, pair.theta, pair.pp, pair.pq, pair.qq]},
     }
+    return {name: _plain(value) for name, value in record.items()}
+
+
+def _plain(value: Any) -> Any:
+    """A copy in Python's own types. torch loads no NumPy number by default."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, (np.generic, np.ndarray)) else value
 
 
 def decode(
@@ -205,8 +215,9 @@ def _from_version_3(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_4(record: Mapping[str, Any]) -> dict[str, Any]:
-    """It did not count the steps that gained next to nothing, nor test for flat directions."""
-    added = {"level_steps": 0, "level_gain": 0.0, "has_flat_directions": False}
+    """It counted neither level steps nor zeros, and had no test for flat directions."""
+    added: dict[str, Any] = {"level_steps": 0, "level_gain": 0.0, "has_flat_directions": False}
+    added |= {"zeros_at_x": None, "most_new_zeros": 0}
     return {**record, "iterate": record["iterate"] | added}
 
 

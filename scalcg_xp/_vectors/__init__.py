@@ -6,6 +6,7 @@ from scalcg_xp._vectors.kernels import Kernels, Vectors
 from scalcg_xp._vectors.layer import LocalLayer, VectorLayer
 from scalcg_xp._vectors.leaf import SHORT, Graph, Leaf
 from scalcg_xp._vectors.metric import (
+    ConstraintChanges,
     FlatnessProbe,
     Metric,
     MetricOptions,
@@ -41,6 +42,7 @@ __all__ = [
     "SCALARS",
     "SHORT",
     "Box",
+    "ConstraintChanges",
     "FlatnessProbe",
     "Graph",
     "InnerProducts",

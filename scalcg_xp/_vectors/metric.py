@@ -68,6 +68,14 @@ class MetricOptions(NamedTuple):
     has_graph: bool = False  # on any process
 
 
+class ConstraintChanges(NamedTuple):
+    """Counts that compare a trial's gradient with the one at x."""
+
+    broken: int = 0  # sums and symmetries
+    new_zeros: int = 0
+    zeros: int = 0  # new or not
+
+
 class StoredMetric(NamedTuple):
     name: str
     scalars: dict[str, Any]  # numbers, None and lists of them
@@ -147,8 +155,8 @@ class Metric:
     def begin_objective(self, afresh: bool) -> None:
         """Find the constraints anew before the next direction; `afresh`, learn from the start."""
 
-    def broken_constraints(self, total: Total) -> Table | None:
-        """How many signs the latest trial's gradient gives that the constraints have changed."""
+    def constraint_changes(self, total: Total) -> Table | None:
+        """This process's `ConstraintChanges`, by the latest trial's gradient."""
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:

@@ -31,7 +31,12 @@ def may_be_another_objective(solver: Solver, line: Line, trial: Point) -> bool:
     fits = misfit <= _explained(line.origin, trial) / 2 + line.noise
     if not fits or trial.solved or solver.products.gmax < solver.it.gmax / 100:
         return True
-    return not solver.is_watched and solver.breaks_constraints()
+    changes, it = solver.constraint_changes(), solver.it
+    has_many_new_zeros = changes.new_zeros > 2 * it.most_new_zeros
+    # A hinge gains and loses zeros from point to point. If these prove harmless, so will as many.
+    if has_many_new_zeros:
+        it.most_new_zeros = changes.new_zeros
+    return bool(changes.broken) or has_many_new_zeros
 
 
 def is_another_objective(solver: Solver) -> bool:
@@ -42,7 +47,12 @@ def is_another_objective(solver: Solver) -> bool:
         slack, factor = slack + abs(it.anchor_f - it.f) + (it.expected_change or 0.0), 30
     if not (abs(p.f - it.f) <= slack and it.gmax / factor <= p.gmax <= it.gmax * factor):
         return True
-    return not solver.is_watched and solver.breaks_constraints()
+    changes = solver.constraint_changes()
+    if changes.broken:
+        return True
+    if it.estimated:  # the stored gradient is then no guide to the true one's zeros
+        return it.zeros_at_x is not None and changes.zeros > it.zeros_at_x
+    return changes.new_zeros > 0
 
 
 def may_be_a_wrong_gradient(solver: Solver, line: Line, trial: Point) -> bool:

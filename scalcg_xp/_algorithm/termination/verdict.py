@@ -115,6 +115,8 @@ def _on_an_evaluated_point(solver: Solver, status: Status) -> Termination:
         )
     else:
         p = recovery.reevaluate(solver)
+        if it.estimated:
+            it.zeros_at_x = solver.constraint_changes().zeros
     if not p.finite:
         status = Status.NOT_FINITE
     elif solver.tolerances.gradient_is_small(it, p.gmax, p.free_gmax, math.sqrt(p.squares)):

@@ -19,7 +19,16 @@ from scalcg_xp._basics.jitting import as_one_program, fetching
 from scalcg_xp._basics.reductions import any_of, squares_of, sums_along
 from scalcg_xp._metrics.kinds.evidence import AT_ONCE
 from scalcg_xp._metrics.learning.components import ComponentSums, has_components
-from scalcg_xp._vectors import SHORT, Box, Leaf, MetricOptions, Table, Total, Workspace
+from scalcg_xp._vectors import (
+    SHORT,
+    Box,
+    ConstraintChanges,
+    Leaf,
+    MetricOptions,
+    Table,
+    Total,
+    Workspace,
+)
 
 # The share of a gradient's norm that may break an invariant by rounding.
 _ROUNDING = {"float64": 1e-6, "float32": 3e-3}
@@ -188,17 +197,17 @@ class Constraints:
             return Invariant(leaf, _SUM, (leaf.shape.index(shape[1]),))
         return Invariant(leaf.reshaped(*shape), _SUM, (1,))
 
-    def broken_by(self, g: Array, total: Total) -> int:
-        """How many this gradient breaks, and whether it has zeros that the one at x lacks."""
-        xp, v = self._space.xp, self._space.v
-        count = int(bool(self._space.size and any_of(xp, (g == 0) & (v.g != 0))))
-        if v.box:
-            return count
-        if self.first_squares:
-            (plain,) = total(fetched(xp, [xp.sum(g)]))
-            count += plain * plain > self._rounding**2 * self.first_squares
-        held = self._holding(self.found, v.g)
-        return count + len(held) - len(self._holding(held, g))
+    def changes_by(self, g: Array, total: Total) -> ConstraintChanges:
+        """How this gradient differs from the one at x."""
+        xp, v, broken = self._space.xp, self._space.v, 0
+        new_zeros, zeros = map(int, _zeros(xp, g, v.g)) if self._space.size else (0, 0)
+        if not v.box:
+            if self.first_squares:
+                (plain,) = total(fetched(xp, [xp.sum(g)]))
+                broken += plain * plain > self._rounding**2 * self.first_squares
+            held = self._holding(self.found, v.g)
+            broken += len(held) - len(self._holding(held, g))
+        return ConstraintChanges(broken, new_zeros, zeros)
 
     def find_symmetries(self, leaves: list[Leaf], total: Total) -> None:
         """Of these leaves, which a new metric mixes."""
@@ -276,6 +285,13 @@ class Constraints:
 def _of_leaves(xp: Namespace, leaves: list[Leaf], g: Array) -> list[Array]:
     parts = [Leaf(leaf.start, (leaf.size,)).of(xp, g) for leaf in leaves]
     return [each for a in parts for each in (xp.sum(a), squares_of(xp, a))]
+
+
+@fetching
+def _zeros(xp: Namespace, g: Array, earlier: Array) -> list[Array]:
+    """How many entries of g are zero where the `earlier` gradient's are not, and in all."""
+    flags = (g == 0) & (earlier != 0), g == 0
+    return [xp.sum(cast(xp, a, xp.int32)) for a in flags]
 
 
 @fetching

@@ -216,8 +216,8 @@ class LearnedMetric(DiagonalMetric):
         elif self._search:
             self._search.doubt()
 
-    def broken_constraints(self, total: Total) -> Table:
-        return np.array([self._constraints.broken_by(self.space.v.trial_g, total)], float)
+    def constraint_changes(self, total: Total) -> Table:
+        return np.array(self._constraints.changes_by(self.space.v.trial_g, total), float)
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
