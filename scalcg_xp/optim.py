@@ -1,6 +1,7 @@
 """SCALCG as a `torch.optim` optimizer. Importing this module imports torch."""
 
 from collections.abc import Callable, Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
     """Takes the place of `torch.optim.LBFGS`, with its arguments.
 
     Args:
-        params: The parameters, on one device. Groups of them must have equal options.
+        params: The parameters, on one device. Their groups must agree in all options that count.
         lr, line_search_fn: Accepted without effect: the step length is always searched for.
         max_iter, max_eval: Limits on each `step`; the second is 1.25 times the first by default.
             A line search that has begun may finish.
@@ -98,12 +99,17 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot, which later steps leave as it is."""
-        whole: dict[str, Any] = super().state_dict()
-        for key, stored in whole["state"].items():
-            if isinstance(run := stored.get("run"), LiveRun):
-                stored = stored | {"run": run.snapshot()}
-            whole["state"][key] = dict(stored)
+        with self.register_state_dict_post_hook(_take_snapshots, prepend=True):
+            whole: dict[str, Any] = super().state_dict()
         return whole
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The run keeps its precision, whatever that of the first parameter."""
+        with (
+            self.register_load_state_dict_pre_hook(_hide_runs),
+            self.register_load_state_dict_post_hook(_reveal_runs, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def step(self, closure: Callable[[], Any]) -> Any:
         """Run up to `max_iter` iterations, and return the closure's first loss.
@@ -127,3 +133,31 @@ class SCALCG(torch.optim.Optimizer):  # type: ignore[misc]
         stored["n_iter"] = stored.get("n_iter", 0) + iterations
         stored["func_evals"] = stored.get("func_evals", 0) + parameters.closure.calls
         return parameters.first_loss
+
+
+# These hooks run nearest to torch's own work, so that the caller's hooks see plain tensors.
+
+
+def _take_snapshots(optimizer: SCALCG, state_dict: dict[str, Any]) -> None:
+    state_dict["state"] = _with_runs(state_dict["state"], _snapshot)
+
+
+def _snapshot(run: Any) -> Any:
+    return run.snapshot() if isinstance(run, LiveRun) else run
+
+
+def _hide_runs(optimizer: SCALCG, state_dict: dict[str, Any]) -> None:
+    """torch casts every tensor that it finds in a state to the dtype of its parameter."""
+    state_dict["state"] = _with_runs(state_dict["state"], lambda run: SimpleNamespace(run=run))
+
+
+def _reveal_runs(optimizer: SCALCG) -> None:
+    optimizer.state.update(_with_runs(optimizer.state, lambda hidden: hidden.run))
+
+
+def _with_runs(state: dict[Any, Any], change: Callable[[Any], Any]) -> dict[Any, Any]:
+    """A copy of each parameter's state, with any run in it changed."""
+    return {
+        key: {name: change(value) if name == "run" else value for name, value in stored.items()}
+        for key, stored in state.items()
+    }

@@ -21,7 +21,7 @@ class Options(NamedTuple):
         """All groups form one problem."""
         group, *others = groups
         for k, other in enumerate(others, start=1):
-            for name in ("lr", "line_search_fn", *cls._fields):
+            for name in cls._fields:
                 if other.get(name) != group.get(name):
                     raise ValueError(
                         f"Group {k} has {name}={other.get(name)}, but group 0 has "

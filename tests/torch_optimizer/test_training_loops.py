@@ -85,8 +85,11 @@ def test_groups_with_equal_options_are_one_problem_also_under_a_scheduler():
     task = Regression()
     optimizer = SCALCG([{"params": [task.model.weight]}], max_iter=2)
     optimizer.step(task.closure)
-    with pytest.raises(ValueError, match=r"lr=0\.1, but group 0 has 1"):
-        optimizer.add_param_group({"params": [task.model.bias], "lr": 0.1})
+    with pytest.raises(ValueError, match="max_iter=3, but group 0 has 2"):
+        optimizer.add_param_group({"params": [task.model.bias], "max_iter": 3})
+    scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1)
+    optimizer.step(task.closure)
+    scheduler.step()
     optimizer.add_param_group({"params": [task.model.bias], "name": "bias"})
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1)
     for group in optimizer.param_groups:
