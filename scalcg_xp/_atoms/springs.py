@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import covalent_radii
-from ase.geometry import complete_cell
-from ase.neighborlist import primitive_neighbor_list
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from scalcg_xp._atoms.coordinates import Coordinates
+from scalcg_xp._atoms.coordinates import AtomicCoordinates, cells_away
+from scalcg_xp._atoms.neighbours import neighbours
 from scalcg_xp._basics.arrays import Array
 
 # A bond of length r has this stiffness over r^4, in eV and Å: 25 for C-C, and 3 for copper.
@@ -32,7 +31,7 @@ _STRAIN = 0.2
 # The residual of a solve. The run takes M for linear, and subtracts one Mg from the next.
 _RESIDUAL = 1e-6
 # An atom that has moved this far, in Å, has other neighbours.
-_FAR = 0.5
+FAR = 0.5
 
 
 class Geometry(NamedTuple):
@@ -43,7 +42,7 @@ class Geometry(NamedTuple):
 class Springs:
     """Called with a gradient, it gives the displacement that the springs would need for it."""
 
-    def __init__(self, coordinates: Coordinates, geometry: Geometry) -> None:
+    def __init__(self, coordinates: AtomicCoordinates, geometry: Geometry) -> None:
         self.geometry, self._coordinates = geometry, coordinates
         i, j, vectors, k = _springs(coordinates.atoms, geometry)
         rows, squares = len(geometry.positions), np.einsum("ea,ea->e", vectors, vectors)
@@ -62,17 +61,20 @@ class Springs:
         self._jacobi = sparse.diags_array(1 / self._matrix.diagonal())
 
     def __call__(self, gradient: Array) -> Array:
-        index, (g, z) = self._coordinates.index, np.zeros((2, len(self._is_free)))
-        np.add.at(g.reshape(-1, 3), index, gradient[: len(index)])
+        of_atoms, of_strain = self._coordinates.split(gradient)
+        g, z = of_atoms.ravel(), np.zeros(of_atoms.size)
         # Each atom's own stiffness bounds the condition number, so the time is linear in the atoms.
         z[self._is_free], _ = cg(self._matrix, g[self._is_free], rtol=_RESIDUAL, M=self._jacobi)
         # One number for all of the strain keeps it hydrostatic, or at a constant volume.
-        return np.vstack([z.reshape(-1, 3)[index], gradient[len(index) :] / self._cell])
+        return self._coordinates.joined(z.reshape(-1, 3), of_strain / self._cell)
 
-    def are_outdated(self, coordinates: Coordinates) -> bool:
-        moves = coordinates.atoms.positions - self.geometry.positions
-        is_alike = np.array_equal(coordinates.free().ravel(), self._is_free)
-        return not is_alike or bool(np.linalg.norm(moves, axis=1).max() > _FAR)
+    def are_outdated(self) -> bool:
+        atoms, (positions, cell) = self._coordinates.atoms, self.geometry
+        if not np.array_equal(self._coordinates.free().ravel(), self._is_free):
+            return True
+        # A strain carries an atom far if it lies many cells away, but gives it no other neighbours.
+        moves = atoms.positions - positions - cells_away(atoms) @ (atoms.cell - cell)
+        return bool(np.linalg.norm(moves, axis=1).max() > FAR)
 
 
 def _springs(atoms: Any, geometry: Geometry) -> tuple[Array, Array, Array, Array]:
@@ -80,7 +82,7 @@ def _springs(atoms: Any, geometry: Geometry) -> tuple[Array, Array, Array, Array
     radii = covalent_radii[atoms.numbers]
     sizes = radii + _HYDROGEN * (atoms.numbers == 1)
     unit = _unit(atoms.pbc, geometry, radii)
-    i, j, vectors, r = _neighbours(atoms.pbc, geometry, unit * (radii + _MOST_STRETCH * sizes))
+    i, j, vectors, r = neighbours(*geometry, atoms.pbc, unit * (radii + _MOST_STRETCH * sizes))
     stretch = (r / unit - radii[i] - radii[j]) / (sizes[i] + sizes[j])
     stiffness = _STIFFNESS / (unit * (sizes[i] + sizes[j])) ** 4
     return i, j, vectors, stiffness * np.exp(-_DECAY * stretch)
@@ -92,17 +94,9 @@ def _unit(pbc: Array, geometry: Geometry, radii: Array) -> float:
     It is near 1, except for noble gases and for models with their own unit of length.
     """
     for reach in 0.4 * 1.8 ** np.arange(7):
-        i, j, _, r = _neighbours(pbc, geometry, reach * radii)
+        i, j, _, r = neighbours(*geometry, pbc, reach * radii)
         nearest = np.full(len(radii), np.inf)
         np.minimum.at(nearest, i, r / (radii[i] + radii[j]))
         if (usual := float(np.median(nearest))) < np.inf:
             return usual
     return 1.0
-
-
-def _neighbours(pbc: Array, geometry: Geometry, radii: Array) -> list[Array]:
-    positions, cell = geometry
-    if not pbc.any():  # ASE sorts atoms into bins of the cell, and compares all that share one
-        positions, cell = positions - positions.min(axis=0), np.diag(np.ptp(positions, axis=0) + 1)
-    found = primitive_neighbor_list("ijDd", pbc, complete_cell(cell), positions, radii)
-    return [a[found[-1] > 0] for a in found]

@@ -1,12 +1,16 @@
 """Fitting what a state has learned to the options of the run that resumes it."""
 
+import copy
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from scalcg_xp._algorithm import Iterate, Method
 from scalcg_xp._basics.arrays import Array
+from scalcg_xp._checkpoints.state import State
 from scalcg_xp._vectors import LocalLayer, is_of_a_pair
 
 
@@ -60,6 +64,18 @@ def adapt_pairs(it: Iterate, vectors: dict[str, Array], method: Method, same_met
         it.memory.keep_only(slots)
     rows = {name: vectors.pop(name) for name in list(vectors) if is_of_a_pair(name)}
     vectors |= {f"{k}{new}": rows[f"{k}{old}"] for new, old in enumerate(slots) for k in "sy"}
+
+
+def with_pairs(state: State, pairs: Sequence[tuple[Array, Array, Array]]) -> State:
+    """A state without pairs and with the caller's M, given some from elsewhere: s, y and My."""
+    it, vectors = copy.deepcopy(state._header.iterate), dict(state._vectors)
+    for slot, (s, y, my) in enumerate(pairs):
+        products = np.array([[older[side] @ y for older in pairs[:slot]] for side in (0, 2)])
+        it.memory.add(slot, products, 1.0, s @ y, y @ my, s @ y)
+        it.theta = float(s @ y / (y @ my))
+        vectors |= {f"s{slot}": s, f"y{slot}": my}
+    it.displace()  # so that the next direction is taken from them
+    return State(replace(state._header, iterate=it), vectors)
 
 
 def _pair_into_memory(it: Iterate, vectors: dict[str, Array]) -> None:

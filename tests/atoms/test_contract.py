@@ -1,17 +1,21 @@
 """What ASE's users expect of any of its optimizers."""
 
+import copy
 import io
+import os
+import pickle
 
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.emt import EMT
-from ase.filters import FrechetCellFilter
+from ase.filters import Filter, FrechetCellFilter
 from ase.io import read
 from ase.mep import NEB
 from ase.optimize import LBFGS
 from ase.optimize.basin import BasinHopping
 from ase.optimize.optimize import Optimizer, RestartError
+from ase.utils.abc import Optimizable
 
 from scalcg_xp.ase import SCALCG
 from tests.atoms.systems import Counted, alloy, fmax, rattled, relaxed, slab, water
@@ -172,3 +176,104 @@ def test_a_failed_call_leaves_the_atoms_at_the_last_step(error):
 def test_without_ase_the_import_names_the_extra():
     code = "import sys; sys.modules['ase'] = None; import scalcg_xp; import scalcg_xp.ase"
     assert "`ase` extra" in run_python("-c", code, check=False).stderr
+
+
+def test_a_full_disk_leaves_the_last_restart_file(tmp_path, monkeypatch):
+    def no_space(descriptor):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "restart.json"
+    optimizer = SCALCG(slab(), path, logfile=None)
+    optimizer.run(steps=2)
+    good = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", no_space)
+    with pytest.warns(RuntimeWarning, match="No space left"):
+        assert optimizer.run(fmax=0.01)
+    assert (path.read_bytes(), os.listdir(tmp_path)) == (good, [path.name])
+
+
+@pytest.mark.filterwarnings("ignore:.*restart function is untested")
+def test_a_restart_file_from_a_stage_with_other_rows(tmp_path):
+    atoms, path = alloy(), tmp_path / "restart.json"
+    SCALCG(atoms, path, logfile=None).run(steps=2)
+    assert SCALCG(FrechetCellFilter(atoms), path, logfile=None).run(fmax=0.01, steps=50)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_filter_of_a_cell_filter(seed):
+    rows = list(range(2, 19))
+    energy = relaxed_rows(alloy(seed), rows, SCALCG)
+    assert energy == pytest.approx(relaxed_rows(alloy(seed), rows, LBFGS), abs=1e-3)
+
+
+def relaxed_rows(atoms, rows, optimizer):
+    assert optimizer(Filter(FrechetCellFilter(atoms), rows), logfile=None).run(1e-3, 200)
+    return atoms.get_potential_energy()
+
+
+class Bowl(Optimizable):
+    def __init__(self):
+        self.x = np.zeros(7)
+
+    def ndofs(self):
+        return 7
+
+    def get_x(self):
+        return self.x.copy()
+
+    def set_x(self, x):
+        self.x = x.copy()
+
+    def get_gradient(self):
+        return np.arange(1, 8) * (self.x - 1)
+
+    def get_value(self):
+        return self.get_gradient() @ (self.x - 1) / 2
+
+    def gradient_norm(self, gradient):
+        return abs(gradient).max()
+
+    def iterimages(self):
+        return iter(())
+
+
+def test_any_optimizable():
+    assert SCALCG(bowl := Bowl(), logfile=None).run(fmax=1e-6, steps=40)
+    assert bowl.x == pytest.approx(1, abs=1e-6)
+
+
+def test_a_step_takes_the_forces():
+    given, plain = slab(), slab()
+    optimizer = SCALCG(given, logfile=None)
+    for _ in range(4):
+        optimizer.step(given.get_forces())
+    SCALCG(plain, logfile=None).run(fmax=1e-9, steps=4)
+    assert given.positions == pytest.approx(plain.positions, abs=1e-12)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a))])
+def test_a_copy_in_mid_run_goes_the_same_way(clone):
+    optimizer = SCALCG(slab(), logfile=None)
+    optimizer.run(fmax=1e-3, steps=3)
+    optimizer.atoms.calc = None  # ASE's EMT cannot be pickled
+    other = clone(optimizer)
+    optimizer.atoms.calc, other.atoms.calc = EMT(), EMT()
+    assert other.run(fmax=1e-3)
+    assert optimizer.run(fmax=1e-3)
+    assert other.nsteps == optimizer.nsteps
+    assert other.atoms.positions == pytest.approx(optimizer.atoms.positions, abs=1e-9)
+
+
+def test_a_replayed_trajectory_saves_steps(tmp_path):
+    steps = np.zeros(2)
+    for seed in range(4):
+        for replays in (0, 1):
+            atoms, path = slab(seed), tmp_path / "first.traj"
+            with SCALCG(atoms, logfile=None, trajectory=path) as first:
+                first.run(fmax=0.02)
+            optimizer = SCALCG(atoms, logfile=None)
+            if replays:
+                optimizer.replay_trajectory(path)
+            assert optimizer.run(fmax=1e-3)
+            steps[replays] += optimizer.nsteps
+    assert steps[1] < steps[0]

@@ -9,7 +9,7 @@ from ase.cluster import Icosahedron
 from ase.optimize import LBFGS
 from scipy.spatial.transform import Rotation
 
-from scalcg_xp._atoms.coordinates import Coordinates
+from scalcg_xp._atoms.coordinates import AtomicCoordinates
 from scalcg_xp._atoms.springs import Geometry, Springs
 from scalcg_xp.ase import SCALCG
 from tests.atoms.systems import alloy, fmax, rattled, relaxed, slab, water
@@ -150,7 +150,7 @@ def test_forces_that_stay_nan(good_calls, message):
 
 def test_the_springs_are_definite_and_turn_with_the_atoms():
     def inverse(atoms):
-        springs = Springs(Coordinates(atoms), Geometry(atoms.positions, np.array(atoms.cell)))
+        springs = Springs(AtomicCoordinates(atoms), Geometry(atoms.positions, np.array(atoms.cell)))
         return np.array([springs(g.reshape(-1, 3)).ravel() for g in np.eye(3 * len(atoms))])
 
     atoms, turn = alloy(), Rotation.from_rotvec([0.3, -1, 2]).as_matrix()
