@@ -11,6 +11,11 @@ from scalcg_xp._minimize import minimize
 from scalcg_xp._reporting import wants_result
 
 _KEYWORDS = ("method", "jac", "bounds", "constraints", "tol")
+# Clients such as BoTorch tell a limit from a failure by L-BFGS-B's words.
+_LIMITS = {
+    Status.MAXITER: " STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+    Status.MAXFEV: " STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+}
 
 
 def scipy_method(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any) -> Any:
@@ -40,4 +45,5 @@ def scipy_method(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: A
     result = OptimizeResult(minimize(fun, x0, args, options=options, **direct))
     if result.success:  # callers test for 0
         result.status = Status.CONVERGED
+    result.message += _LIMITS.get(result.status, "")
     return result

@@ -118,3 +118,11 @@ def test_basinhopping():
     )
     grid = np.linspace(-2, 2, 400_001)
     assert result.fun == pytest.approx(wavy([grid]).min(), abs=1e-7)
+
+
+@pytest.mark.parametrize("limit", ["maxiter", "maxfun"])
+def test_a_limit_has_the_words_by_which_clients_know_that_of_lbfgsb(limit):
+    keywords = {"jac": rosen_der, "options": {limit: 4}}
+    theirs = scipy.optimize.minimize(rosen, X0, method="L-BFGS-B", **keywords)
+    assert theirs.message[-13:] in through_scipy(rosen, X0, **keywords).message
+    assert "LIMIT" not in through_scipy(rosen, X0, jac=rosen_der).message
