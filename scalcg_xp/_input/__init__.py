@@ -2,6 +2,7 @@
 
 from scalcg_xp._input import checks
 from scalcg_xp._input.bounds import box_for
+from scalcg_xp._input.cells import is_one_graph
 from scalcg_xp._input.choices import choose_method, choose_tolerances, sized
 from scalcg_xp._input.graphs import ForEachLeaf, OnFlatRows, with_graphs
 from scalcg_xp._input.memory_size import room_for_pairs
@@ -24,6 +25,7 @@ __all__ = [
     "choose_method",
     "choose_tolerances",
     "complete",
+    "is_one_graph",
     "prepare",
     "refuse_lazy",
     "room_for_pairs",

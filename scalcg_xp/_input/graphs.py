@@ -2,23 +2,21 @@
 
 import itertools
 import math
+import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from scalcg_xp._basics.arrays import as_host_array, dtype_name, is_array, to_host
+from scalcg_xp._input.cells import Indices, cells_of, is_one_graph
 from scalcg_xp._input.settings import Settings
 from scalcg_xp._input.trees import flattened
 from scalcg_xp._input.variables import Variables
 from scalcg_xp._vectors import SHORT, Graph, Leaf
 
-# Of a cell. A cubic hexahedron has as many nodes.
-_MOST_CORNERS = 64
-_FORMS = "an integer array of edges or cells, or a square sparse matrix"
-
-_Indices = NDArray[np.integer[Any]]
+# A flat x0 gets a warning if the graph leaves out more than this share of its rows.
+_MOST_LEFT_OUT = 0.1
 
 
 class OnFlatRows(NamedTuple):
@@ -59,7 +57,8 @@ def _for_each_leaf(graph: Any, variables: Variables) -> Sequence[tuple[str, Any]
         return graph.graphs
     if variables.layout is None:
         return [("graph", graph)]
-    given = {"": graph} if hasattr(graph, "shape") else flattened(graph).leaves
+    paths = {path for path, *_ in variables.layout}
+    given = {"": graph} if is_one_graph(graph) else _branches(graph, "", paths)
     found, used = [], {path for path, own in given.items() if own is None}
     for path, *_ in variables.layout:
         owners = [p for p in given if path == p or path.startswith((f"{p}[", f"{p}."))]
@@ -73,7 +72,19 @@ def _for_each_leaf(graph: Any, variables: Variables) -> Sequence[tuple[str, Any]
     return found
 
 
-def _along_axes(leaf: Leaf) -> tuple[int, _Indices, _Indices] | None:
+def _branches(graph: Any, path: str, leaves_of_x: set[str]) -> dict[str, Any]:
+    """The graphs by path. Where x has a leaf, a list or a tuple is one graph and no branch."""
+    if path in leaves_of_x:
+        return {path: graph}
+    if type(graph) not in (dict, list, tuple):
+        return {path + own: leaf for own, leaf in flattened(graph).leaves.items()}
+    found: dict[str, Any] = {}
+    for key, child in graph.items() if isinstance(graph, dict) else enumerate(graph):
+        found |= _branches(child, f"{path}[{key!r}]", leaves_of_x)
+    return found
+
+
+def _along_axes(leaf: Leaf) -> tuple[int, Indices, Indices] | None:
     """Short axes at the end make up a row, and other short ones are not joined."""
     axes = [k for k in leaf.axes if leaf.shape[k] > SHORT]
     if not (axes and leaf.size):
@@ -83,24 +94,61 @@ def _along_axes(leaf: Leaf) -> tuple[int, _Indices, _Indices] | None:
     return _distinct(rows.size, [(i, j)])
 
 
-def _edges(name: str, graph: Any, leaf: Leaf) -> tuple[int, _Indices, _Indices]:
+def _edges(name: str, graph: Any, leaf: Leaf) -> tuple[int, Indices, Indices]:
     is_flat = isinstance(graph, OnFlatRows)
-    cells, size = _cells(name, graph.graph if is_flat else graph)
-    if cells.size and cells.min() < 0:
+    blocks, nodes = cells_of(name, graph.graph if is_flat else graph, leaf.size)
+    if (least := min(int(block.min(initial=0)) for block in blocks)) < 0:
         raise ValueError(
-            f"{name} has the index {cells.min()}. Number the rows of x from 0, and fill a cell "
-            "that lacks a corner with one of its others."
+            f"{name} has the index {least}. Number the rows of x from 0, and fill a cell that "
+            "lacks a corner with one of its others."
         )
-    shape, needed = leaf.shape[: len(leaf.axes)], size or int(cells.max(initial=0)) + 1
-    if is_flat and leaf.size % needed == 0:
-        rows = needed
-    elif size is None and needed <= max(1, shape[0]):
-        rows = shape[0]
-    elif needed in itertools.accumulate(shape, lambda a, b: a * b):
-        rows = needed
+    needed = nodes or 1 + max(int(block.max(initial=0)) for block in blocks)
+    shape = leaf.shape[: len(leaf.axes)]
+    if is_flat and needed <= leaf.size:
+        rows, copies = _flat_rows(name, leaf.size, needed, is_exact=nodes is not None), 1
+    elif found := _rows_and_copies(shape, needed, is_exact=nodes is not None):
+        rows, copies = found
     else:
-        raise ValueError(_misfit(name, needed, size is None, shape))
-    return _distinct(rows, list(itertools.combinations(cells, 2)))
+        raise ValueError(_misfit(name, needed, nodes is None, shape))
+    ends = [pair for block in blocks for pair in itertools.combinations(block, 2)]
+    _, i, j = _distinct(rows, ends or [(np.zeros(0, int),) * 2])
+    if copies == 1:
+        return rows, i, j
+    firsts = rows * np.arange(copies)[:, None]
+    return _distinct(rows * copies, [((firsts + i).ravel(), (firsts + j).ravel())])
+
+
+def _rows_and_copies(shape: tuple[int, ...], needed: int, is_exact: bool) -> tuple[int, int] | None:
+    """The rows that a graph of `needed` nodes numbers, and how many such sets follow each other.
+
+    Its rows are the first axis, or several leading ones. Or they are a later axis, as in (meshes,
+    vertices, 3). Unless the count `is_exact`, there may be more rows, which are in no edge.
+    """
+    later = [k for k in range(1, len(shape)) if shape[k] == needed > SHORT]
+    if needed == shape[0] or not (is_exact or later or needed > max(1, shape[0])):
+        return shape[0], 1
+    if needed in itertools.accumulate(shape, operator.mul):
+        return needed, 1
+    if later:
+        return needed, math.prod(shape[: later[0]])
+    if not is_exact and len(shape) == 3 and shape[2] <= SHORT < needed <= shape[1]:
+        return shape[1], shape[0]
+    return None
+
+
+def _flat_rows(name: str, size: int, needed: int, is_exact: bool) -> int:
+    """The fewest equal rows of a flat x0 among which the graph's `needed` ones can be."""
+    rows = size // next(width for width in range(size // needed, 0, -1) if size % width == 0)
+    if is_exact and rows != needed:
+        raise ValueError(_misfit(name, needed, False, (size,)))
+    if rows - needed > _MOST_LEFT_OUT * rows and needed > 1:
+        message = (
+            f"{name} has {needed} nodes, which do not divide the {size} entries of x0, so it is "
+            f"taken to number the first of {rows} rows. To say how many rows there are, pass it as "
+            "a square sparse matrix, or call scalcg_xp.minimize with x0 in its own shape."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return rows
 
 
 def _misfit(name: str, needed: int, are_indices: bool, shape: tuple[int, ...]) -> str:
@@ -114,50 +162,7 @@ def _misfit(name: str, needed: int, are_indices: bool, shape: tuple[int, ...]) -
     return f"{name} {fault}, but it numbers the {shape[0]} rows of x0, of shape {shape}. {remedy}"
 
 
-def _cells(name: str, graph: Any) -> tuple[_Indices, int | None]:
-    """As (corners, cells) on the host; and the rows of a sparse matrix."""
-    is_torch_sparse = "sparse" in str(getattr(graph, "layout", ""))
-    if is_torch_sparse or hasattr(graph, "tocoo") or hasattr(graph, "nse"):
-        if len(graph.shape) != 2 or graph.shape[0] != graph.shape[1]:
-            raise ValueError(
-                f"{name} is a sparse matrix of shape {tuple(graph.shape)}, but must be square. For "
-                "a matrix A from rows to edges, pass A.T @ A."
-            )
-        return _pattern(graph, is_torch_sparse), int(graph.shape[0])
-    try:
-        cells = to_host(graph) if is_array(graph) else as_host_array(graph)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be {_FORMS}: {error}") from error
-    if not cells.size:
-        return np.zeros((2, 0), int), None
-    if cells.dtype.kind not in "iu":
-        what = f"an array of {dtype_name(cells.dtype)}" if cells.ndim else f"{graph!r:.60}"
-        raise TypeError(
-            f"{name} must be {_FORMS}, not {what}. Cast indices to integers, and make a dense "
-            "adjacency matrix sparse."
-        )
-    is_dense_matrix = cells.ndim == 2 and len(cells) == len(cells.T) > 2 and cells.max() <= 1
-    if cells.ndim != 2 or min(cells.shape) > _MOST_CORNERS or is_dense_matrix:
-        raise ValueError(
-            f"{name} has shape {cells.shape}, but needs two axes, with the corners of an edge or a "
-            "cell along the shorter. For a dense adjacency matrix A, pass numpy.argwhere(A)."
-        )
-    is_single = min(cells.shape) == 1  # edge or cell
-    return cells.T if (len(cells) >= len(cells.T)) != is_single else cells, None
-
-
-def _pattern(matrix: Any, is_torch: bool) -> _Indices:
-    if is_torch:
-        return to_host(matrix.detach().to_sparse_coo().coalesce().indices())
-    if hasattr(matrix, "nse"):  # JAX's, which may be padded
-        places = to_host((matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).indices)
-        found: _Indices = places[(places < matrix.shape[0]).all(axis=1)].T
-        return found
-    entries = matrix.tocoo()
-    return np.stack([to_host(entries.row), to_host(entries.col)])
-
-
-def _distinct(rows: int, ends: list[tuple[_Indices, _Indices]]) -> tuple[int, _Indices, _Indices]:
+def _distinct(rows: int, ends: list[tuple[Indices, Indices]]) -> tuple[int, Indices, Indices]:
     """Without loops, each once, and in order."""
     each = [(np.minimum(i, j).astype(np.int64), np.maximum(i, j).astype(np.int64)) for i, j in ends]
     keys = np.concatenate([(low * rows + high)[low != high] for low, high in each])

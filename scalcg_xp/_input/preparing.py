@@ -67,11 +67,10 @@ def _prepare_array(
         )
     with np.errstate(all="ignore"):
         x = moved(source, namespace, device, dtype)
+    refuse_lazy(x)  # under jax.jit, even a copy of values is a tracer
     variables = Variables(namespace, _device(x), dtype, tuple(x.shape), is_complex, on_host(x), why)
     with variables.scope():
-        finite = all_of(namespace, namespace.isfinite(x))
-        refuse_lazy(finite)
-        if not finite:
+        if not all_of(namespace, namespace.isfinite(x)):
             raise ValueError(
                 f"{name} holds NaN or inf (as {dtype_name(dtype)}): start from a finite point."
             )

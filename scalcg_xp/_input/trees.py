@@ -1,9 +1,13 @@
-"""Taking nested containers apart, with whichever library knows them."""
+"""Taking nested containers apart, with whichever library knows them, or else by hand."""
 
+import copy
 import importlib.util
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from numbers import Number
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,9 +52,46 @@ def flattened(tree: object) -> Flattened:
     for found in _attempts(tree):
         if not any(map(is_tree, found.leaves.values())):
             break
-    if found is None:
-        raise ImportError(f"A tree of arrays needs optree, torch or JAX: {install_hint('trees')}.")
-    return found
+    return found or _by_hand(tree)
+
+
+def _by_hand(tree: Any, path: str = "") -> Flattened:
+    """For dicts, lists and tuples, with the paths that the libraries give."""
+    make: Callable[[list[Any]], Any]
+    if isinstance(tree, dict):
+        children = {f"{path}[{key!r}]": child for key, child in tree.items()}
+        keys, empty = list(tree), copy.copy(tree)
+        empty.clear()
+        make = partial(_filled, empty, keys)
+    elif isinstance(tree, tuple) and hasattr(tree, "_fields"):
+        children = {f"{path}.{name}": getattr(tree, name) for name in tree._fields}
+        make = type(tree)._make  # type: ignore[attr-defined]
+    elif isinstance(tree, (list, tuple)):
+        children = {f"{path}[{k}]": child for k, child in enumerate(tree)}
+        make = type(tree)
+    elif isinstance(tree, Mapping):
+        raise ImportError(
+            f"A tree with a {type(tree).__name__} in it needs optree: {install_hint('trees')}, or "
+            "make that a dict."
+        )
+    else:
+        return Flattened({path: tree}, itemgetter(0))
+    parts = [_by_hand(child, own) for own, child in children.items()]
+    # The function keeps no leaf alive, since it outlives x0.
+    makers = [(part.rebuild, len(part.leaves)) for part in parts]
+
+    def rebuild(leaves: list[Any]) -> Any:
+        rest = iter(leaves)
+        return make([own(list(itertools.islice(rest, count))) for own, count in makers])
+
+    return Flattened({own: leaf for part in parts for own, leaf in part.leaves.items()}, rebuild)
+
+
+def _filled(empty: dict[Any, Any], keys: list[Any], values: list[Any]) -> dict[Any, Any]:
+    """A dict of the same class as `empty`."""
+    filled = copy.copy(empty)
+    filled.update(zip(keys, values, strict=True))
+    return filled
 
 
 def _attempts(tree: object) -> Iterator[Flattened]:

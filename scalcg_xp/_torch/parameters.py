@@ -9,7 +9,7 @@ import torch
 
 from scalcg_xp._basics.arrays import Array, has_float64
 from scalcg_xp._basics.bounds import Bounds
-from scalcg_xp._input import ForEachLeaf, box_for, prepare
+from scalcg_xp._input import ForEachLeaf, box_for, is_one_graph, prepare
 from scalcg_xp._torch.closure import Closure
 from scalcg_xp._torch.overlap import refuse_shared_memory
 from scalcg_xp._torch.ranks import Ranks
@@ -94,9 +94,11 @@ class Parameters:
         """For a new run."""
         if (graph := self.graph) is None:
             return None
-        is_listed = isinstance(graph, (list, tuple)) and all(
-            each is None or len(getattr(each, "shape", ())) == 2 for each in graph
-        )
+        is_listed = isinstance(graph, (list, tuple))
+        if is_listed and len(self._all) == 1:  # the list may be of its cells or of their blocks
+            is_listed = any(each is None for each in graph) or (
+                len(graph) == 1 and is_one_graph(graph[0])
+            )
         given = graph if is_listed else [graph]
         if len(given) != len(self._all):
             raise ValueError(

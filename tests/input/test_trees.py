@@ -169,17 +169,39 @@ def test_errors_name_the_leaf(keywords, kind, message):
 
 @pytest.mark.parametrize("library", ["torch", "jax.numpy", "numpy"])
 def test_without_optree(library):
-    job = run_script(
+    run_script(
         f"""
-        import sys
+        import collections, sys
         sys.modules["optree"] = None
         import {library} as xp
         from scalcg_xp import minimize
-        assert minimize(lambda x: ((x["a"][0] - 1) ** 2).sum(), dict(a=[xp.zeros(2)])).success
-        """,
-        check=False,
+        Pair = collections.namedtuple("Pair", "w name")
+        x0 = dict(b=(Pair(xp.zeros(3), "net"), None), a=[xp.zeros(2), xp.zeros(1)])
+
+        def loss(x):
+            return ((x["a"][0] - 1) ** 2).sum() + ((x["b"][0].w - 2) ** 2).sum()
+
+        x = minimize(loss, x0).x
+        assert abs(x["a"][0] - 1).max() < 1e-3 and abs(x["b"][0].w - 2).max() < 1e-3
+        assert (x["b"][0].name, x["b"][1], type(x["b"]), type(x["a"])) == ("net", None, tuple, list)
+        """
     )
-    assert 'pip install ".[trees]"' in job.stderr if library == "numpy" else not job.returncode
+
+
+@pytest.mark.parametrize("x0", [jnp.zeros(3), {"a": jnp.zeros(3)}, np.zeros(3)])
+def test_under_jit_a_concrete_start_gets_our_message(x0):
+    def solved(target):
+        return minimize(lambda x: jnp.sum((jax.tree.leaves(x)[0] - target) ** 2), x0).x
+
+    with pytest.raises(TypeError, match="jit the objective alone"):
+        jax.jit(solved)(1.0)
+
+
+def test_the_result_is_detached_from_what_the_loss_depends_on():
+    target = torch.ones(3, requires_grad=True)
+    result = minimize(lambda x: ((x - target) ** 2).sum(), torch.zeros(3, requires_grad=True))
+    assert not result.x.requires_grad
+    assert target.grad is None
 
 
 @pytest.mark.parametrize("xp", [np, torch, jnp], ids=["differences", "torch", "jax"])
