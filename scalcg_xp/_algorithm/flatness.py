@@ -5,7 +5,7 @@ solution nearest x0, while the metric's leave an error that a weak penalty hardl
 `_metrics/learning/flatness.py` has the vectors of this test.
 """
 
-from scalcg_xp._algorithm import audit
+from scalcg_xp._algorithm import audit, recovery
 from scalcg_xp._algorithm.solver import Solver
 from scalcg_xp._vectors import FlatnessProbe
 
@@ -24,6 +24,9 @@ def check_if_due(solver: Solver) -> None:
     """If the test is due and finds flat directions, go on from the base with the identity."""
     it = solver.it
     if it.base_f is None or (probe := solver.metric.flatness_probe()) is None:
+        return
+    # The test takes differences from the stored gradient, which must be of this objective.
+    if not solver.has_moved and recovery.restart_if_objective_changed(solver):
         return
     if _stays_unseen(solver, probe) and _is_flat(solver, probe):
         audit.go_back(solver)

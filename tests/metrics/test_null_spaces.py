@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpu_bench.workloads.twins import Twin
 from scalcg_xp import minimize
 from scalcg_xp._basics.arrays import to_host
 from scalcg_xp._vectors import Graph
@@ -44,6 +45,21 @@ def test_more_data_than_unknowns_keep_the_diagonal(seed):
     result = minimize(objective, np.zeros(400), jac=True)
     assert result.precond == "diagonal"
     assert_allclose(result.x, best, atol=1e-4)
+
+
+def test_a_run_that_resumes_at_any_step_finds_the_same_flat_directions():
+    objective, _ = least_squares(1, 150, 400, 1e-6)
+    whole = minimize(objective, np.zeros(400), jac=True, maxiter=90)
+    result = minimize(objective, np.zeros(400), jac=True, maxiter=0)
+    for limit in range(1, 91):
+        result = minimize(objective, np.zeros(400), jac=True, maxiter=limit, state=result.state)
+    assert whole.precond == "identity"
+    assert_array_equal(result.x, whole.x)
+
+
+def test_a_change_of_objective_at_any_step_is_not_taken_for_them():
+    twin = Twin.draw(331, "frozen entries")
+    assert {twin._replace(cut=cut).verdict()[0] for cut in range(12, 28)} == {"right"}
 
 
 @pytest.mark.parametrize("seed", range(10))
