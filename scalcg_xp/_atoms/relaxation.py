@@ -51,10 +51,7 @@ class _Objective:
         self._maxstep, self._position = maxstep, self._coordinates.position()
 
     def followed(self, gradient: Array) -> Array:
-        """The part of the gradient, at the present position, that the run follows."""
-        if self.follows_net_force:
-            return gradient
-        return gradient - self._coordinates.rigid_part(gradient)
+        return _followed(self._coordinates, gradient, self.follows_net_force)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         origin = self.origin
@@ -115,10 +112,8 @@ class Relaxation:
             atoms = coordinates.atoms
             springs = Springs(coordinates, Geometry(atoms.get_positions(), np.array(atoms.cell)))
         follows_net_force = _is_nearly_rigid(coordinates, gradient)
-        objective = _Objective(coordinates, _Point(0 * gradient, 0.0, gradient), follows_net_force)
-        objective.origin = objective.latest = _Point(
-            0 * gradient, 0.0, objective.followed(gradient)
-        )
+        origin = _Point(0 * gradient, 0.0, _followed(coordinates, gradient, follows_net_force))
+        objective = _Objective(coordinates, origin, follows_net_force)
         relaxation = cls(coordinates, objective, springs, memory)
         relaxation._run.step(0, _MOST_TRIALS, 0.0)  # takes the first direction
         if pairs := relaxation._pairs_of(frames):
@@ -197,6 +192,11 @@ class Relaxation:
         objective.origin = objective.latest
         is_whole = result.termination.status is Status.MAXITER
         self._can_go_on = is_whole and self._run.is_at(objective.latest.x.ravel())
+
+
+def _followed(coordinates: Coordinates, gradient: Array, follows_net_force: bool) -> Array:
+    """The part of the gradient, at the present position, that the run follows."""
+    return gradient if follows_net_force else gradient - coordinates.rigid_part(gradient)
 
 
 def _is_nearly_rigid(coordinates: Coordinates, gradient: Array) -> bool:
