@@ -37,6 +37,11 @@ def cells_of(name: str, graph: Any, entries: int) -> Cells:
         graph = list(graph)
     if not (isinstance(graph, (list, tuple)) and graph):
         return Cells([_oriented(name, _indices(name, graph))])
+    if all(_joins_labels(item) for item in graph):
+        raise TypeError(
+            f"{name} has edges between labels such as {graph[0][0]}, not between rows. Number the "
+            "nodes from 0, or pass the NetworkX graph itself."
+        )
     if _is_block(graph[0]):
         return Cells([_block(name, block) for block in graph])
     by_corners = defaultdict(list)
@@ -49,6 +54,11 @@ def cells_of(name: str, graph: Any, entries: int) -> Cells:
 
 def _has_length(value: Any) -> bool:
     return bool(value.ndim) if is_array(value) else isinstance(value, (list, tuple))
+
+
+def _joins_labels(item: Any) -> bool:
+    """As an edge of NetworkX's grids does, which would otherwise pass for a block of two cells."""
+    return isinstance(item, tuple) and [type(end) for end in item] == [tuple, tuple]
 
 
 def _is_block(item: Any) -> bool:

@@ -147,6 +147,7 @@ def test_long_axes_are_joined_and_short_ones_are_not():
         (np.zeros(9), {"graph": 1.0 * CELLS}, "not an array of float64. Cast"),
         (np.zeros(9), {"graph": np.eye(9, k=1, dtype=int)}, "argwhere"),
         (np.zeros(9), {"graph": np.arange(4)}, "needs two axes"),
+        (np.zeros(9), {"graph": [((0, 0), (0, 1)), ((0, 1), (1, 1))]}, "the NetworkX graph itself"),
         (np.zeros(9), {"graph": "mesh"}, "must be an integer array"),
         (np.zeros(9), {"graph": [[0, 1], [1.5, 2, 3]]}, "must be an integer array"),
         ({"a": np.zeros(9)}, {"graph": {"b": CELLS}}, "has a leaf .*b.*structure of x0"),
