@@ -87,7 +87,9 @@ def test_random_damage_is_refused_or_changes_nothing(tmp_path, seed):
 def test_a_fault_of_numbas_cache_costs_only_a_compilation(tmp_path, fault):
     source = "from scalcg_xp._basics.compiling import compiled\n@compiled\ndef twice(a): return 2*a"
     (tmp_path / "loops.py").write_text(source)
-    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    # Python's own cache would be cut short by the limit, too.
+    variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    options = {"cwd": tmp_path, "env": os.environ | variables}
     use = "import loops; assert loops.twice(2) == 4; print(len(loops.twice.stats.cache_hits))"
     if fault == "no room":
         limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99))"
