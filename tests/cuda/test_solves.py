@@ -51,7 +51,7 @@ def test_budget_of_launches_and_transfers(events, method, dtype):
         # The diagonal and its shadow are filled once, and the first renewal copies the base.
         usual = 6 + (renewals == 1) if renews else 3
         usual += 2 * is_audit  # it makes its own direction and point
-        usual -= is_audit and each is stretches[-1]  # no step follows the confirming search
+        usual -= is_audit and "advance" not in launches  # no step follows a confirming search
         assert len([name for name in launches if name != "cupy_fill"]) == usual
         first, *more = each.of("download").amounts
         assert first <= 152 + 32 * result.npairs

@@ -77,10 +77,10 @@ def test_a_dense_matrix_is_refused_on_several_ranks(outcomes):
 def test_one_small_collective_per_evaluation(outcomes):
     small, large = agreed(outcomes["small collectives"]), agreed(outcomes["large collectives"])
     assert small["nfev"] < large["nfev"]
-    assert small["set-up"] == large["set-up"]
+    # A run that is cut short after a slide counts the zeros of its last gradient.
+    assert abs(small["set-up"] - large["set-up"]) <= 1
     for run in (small, large):
-        # A run that is cut short after a slide counts the zeros of its last gradient.
-        assert len(run["sizes"]) - run["nfev"] in (0, 1)
+        assert len(run["sizes"]) == run["nfev"]
         assert max(run["sizes"]) <= 8 * (22 + 4 * 4)
     assert large["renewals"] == 1
 
