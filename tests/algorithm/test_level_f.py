@@ -18,6 +18,13 @@ def test_random_fits_end_at_their_minimizer(kind, seed):
     assert fit.verdict(fit.ours(), fit.ours(precond="identity"), fit.lbfgsb()) == "right"
 
 
+@pytest.mark.parametrize("seed", [43, 57])
+def test_a_slow_run_is_not_taken_for_a_level_one(seed):
+    outcome = Fit(seed, "more unknowns than data").ours()
+    assert outcome.success
+    assert outcome.gap < 1e-5
+
+
 def test_that_comparison_notices_a_run_that_stops_on_a_small_gradient():
     fits = [Fit(seed, "mean of many rows") for seed in range(1, 12, 2)]
     assert "false success" in [fit.verdict(fit.ours(grtol=1e-3), fit.lbfgsb()) for fit in fits]

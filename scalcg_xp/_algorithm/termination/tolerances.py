@@ -14,6 +14,8 @@ _MOST_NOISY_LINES = 2
 _NEAR, _LEAST_PATIENCE = 30, 40
 # The default rule needs f to be level over so many steps. Two can go to a stiff variable alone.
 _LEVEL_STEPS = 3
+# A slow run gains little in any three steps, so it must be level for this share of its length.
+_LEVEL_SHARE = 1 / 20
 # A far start, as from a large intercept, makes a huge decrease in a few steps. So in the first
 # iterations the decrease counts only up to this multiple of |f|, though at least with this share,
 # since the minimum may be zero. Later that would only keep an ill-posed fit at its noise.
@@ -71,7 +73,8 @@ class Tolerances:
         """
         if not (self.automatic and it.free_gmax):
             return True
-        return it.level_steps + more_steps >= _LEVEL_STEPS
+        needed = max(_LEVEL_STEPS, int(_LEVEL_SHARE * (it.nit - it.first_nit)))
+        return it.level_steps + more_steps >= needed
 
     def seeks_last_point(self, it: Iterate) -> bool:
         """Whether a small gradient is reason to take a trial, and to evaluate where a step ends.
