@@ -157,15 +157,13 @@ def _pattern(matrix: Any) -> Indices:
         return to_host(matrix.detach().to_sparse_coo().coalesce().indices())
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
-        return np.stack(
-            [to_host(a) for a in getattr(entries, "coords", (entries.row, entries.col))]
-        )
+        places = getattr(entries, "coords", (entries.row, entries.col))
+        return np.stack([to_host(along_axis) for along_axis in places])
     if hasattr(matrix, "n_batch"):  # JAX's BCOO and BCSR
         entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         return to_host(entries.update_layout(n_batch=0, n_dense=0).indices).T
     if hasattr(matrix, "indptr"):  # its CSR and CSC, since an edge has no direction
         counts = np.diff(to_host(matrix.indptr))
-        return np.stack(
-            [np.arange(len(counts)).repeat(counts), to_host(matrix.indices)[: counts.sum()]]
-        )
+        rows = np.arange(len(counts)).repeat(counts)
+        return np.stack([rows, to_host(matrix.indices)[: len(rows)]])
     return np.stack([to_host(matrix.row), to_host(matrix.col)])

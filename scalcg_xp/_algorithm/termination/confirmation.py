@@ -12,7 +12,7 @@ from scalcg_xp._algorithm.state import Provenance
 def is_pending(solver: Solver) -> bool:
     """Whether x has a small gradient, and the default rule waits for a search from there."""
     it, tolerances = solver.it, solver.tolerances
-    if solver.is_confirmed or solver.provenance is not Provenance.EVALUATED:
+    if solver.provenance is not Provenance.EVALUATED:
         return False
     return tolerances.automatic and it.free_gmax > 0 and tolerances.is_small_at_x(it)
 

@@ -110,9 +110,9 @@ def _on_an_evaluated_point(solver: Solver, status: Status) -> Termination:
     if (lower and status is not Status.CALLBACK) or (trial and trial.step == 0):
         p = solver.products
     elif solver.provenance is Provenance.EVALUATED:
-        return _at_x(
-            solver, _if_small(solver, status) if solver.tolerances.is_small_at_x(it) else status
-        )
+        if solver.tolerances.is_small_at_x(it):
+            status = _if_small(solver, status)
+        return _at_x(solver, status)
     else:
         p = recovery.reevaluate(solver)
         if it.estimated:
